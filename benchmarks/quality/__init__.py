@@ -1,0 +1,1 @@
+"""The quality bench: `python -m benchmarks.quality AUDIO_FOLDER`."""

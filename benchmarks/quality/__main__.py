@@ -1,0 +1,130 @@
+"""Scores every method, and nara_wpe, on reverberant scenes. Prints tables and draws plots."""
+
+import argparse
+import functools
+import itertools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+from rich.console import Console
+from rich.progress import track
+
+from benchmarks.quality import experiments
+from benchmarks.quality.experiments import Case
+from benchmarks.quality.systems import NARA_OFFLINE, NARA_ONLINE, PAPER_WPE
+from benchmarks.tables import table
+
+DENOISED = "smif-beam + denoise"
+LIVE = ["unprocessed", "smif", "smif-mc", "smif-beam", DENOISED, "wpe", PAPER_WPE, NARA_ONLINE]
+SYSTEMS = [*LIVE, "smif-batch", "wpe-batch", NARA_OFFLINE]
+PLOTTED = ["unprocessed", "smif", "smif-beam", DENOISED, "wpe"]
+TUNING = ["far", "near", "dry", "moving"]
+HELD_OUT = ["SimRoom2 far", "SimRoom2 near", "LargeRoom1 far", "LargeRoom1 near"]
+RECORDINGS = ["meeting-room-8ch.wav", "moving-talker-8ch.flac"]
+SNRS = [0, 5, 10, 15, 20]
+
+Measure = Callable[[Callable[[Path, Case], Any], Iterable[Case]], dict[Case, Any]]
+
+
+def scores(measure: Measure, _: Path) -> str:
+    text = ""
+    for title, scenes, mics in ("Tuning", TUNING, 8), ("Tuning", TUNING, 2), ("Held-out", HELD_OUT, 8):
+        cases = [Case(scene, system, mics) for scene in scenes for system in SYSTEMS]
+        results = measure(experiments.sound, cases)
+        cell = "{pesq:.2f} / {stoi:.3f} / {srmr:.2f}".format_map
+        rows = [[s, *(cell(results[Case(scene, s, mics)]) for scene in scenes)] for s in SYSTEMS]
+        text += f"{title} scenes, {mics} microphones: PESQ / STOI / SRMR\n\n"
+        text += table(["", *scenes], rows) + "\n"
+    return text
+
+
+def words(measure: Measure, _: Path) -> str:
+    # Recognition takes minutes for each cell, so only the far scene gets every contender.
+    far = [*PLOTTED, NARA_OFFLINE, NARA_ONLINE, "direct sound"]
+    others = ["moving", "SimRoom2 far", "LargeRoom1 far"]
+    cases = [Case("far", system) for system in far]
+    cases += [Case(scene, system) for scene in others for system in ("unprocessed", "smif-beam")]
+    results = measure(experiments.words, cases)
+    cells = {case: "{:.0%} ({:.0%} to {:.0%})".format(*rates) for case, rates in results.items()}
+    scenes = ["far", *others]
+    rows = [[s, *(cells.get(Case(scene, s), "") for scene in scenes)] for s in far]
+    return "Word error rate (95% interval), 8 microphones\n\n" + table(["", *scenes], rows)
+
+
+def noise(measure: Measure, output: Path) -> str:
+    results = measure(experiments.sound, (Case("far", s, 8, snr) for snr in SNRS for s in PLOTTED))
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for axes, metric in zip(figure.subplots(1, 3), ["pesq", "stoi", "srmr"], strict=True):
+        for system in PLOTTED:
+            curve = [results[Case("far", system, 8, snr)][metric] for snr in SNRS]
+            axes.plot(SNRS, curve, marker="o", label=system)
+        axes.set(xlabel="SNR (dB)", ylabel=metric.upper(), xticks=SNRS)
+    return _save(figure, output / "noise.png")
+
+
+def motion(measure: Measure, output: Path) -> str:
+    systems = ["unprocessed", "smif", "smif-beam", "wpe", NARA_ONLINE]
+    results = measure(experiments.setting_off, (Case("sets off", system) for system in systems))
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for case, curve in results.items():
+        axes.plot([0.5 + n / 2 for n in range(len(curve))], curve, marker=".", label=case.system)
+    axes.axvline(11, color="black", linestyle=":", label="the talker sets off")
+    axes.set(xlabel="time (s)", ylabel="STOI over 1 s")
+    return _save(figure, output / "motion.png")
+
+
+def convergence(measure: Measure, _: Path) -> str:
+    systems = ["smif", "smif-beam", "wpe"]
+    rows = []
+    for case, gaps in measure(experiments.convergence, (Case("far", s) for s in systems)).items():
+        settled = len(list(itertools.takewhile(lambda gap: gap > -0.02, reversed(gaps))))
+        seconds = f"{(len(gaps) - settled) / 2:g} s" if settled else "over 4 s"
+        rows.append([case.system, seconds, f"{gaps[0]:+.3f}"])
+    return table(["", "Within 0.02 STOI of a warm stream after", "Gap in the first second"], rows)
+
+
+def recordings(measure: Measure, _: Path) -> str:
+    results = measure(experiments.recording, (Case(r, s) for r in RECORDINGS for s in SYSTEMS))
+    rows = [[s, *(f"{results[Case(name, s)]:.2f}" for name in RECORDINGS)] for s in SYSTEMS]
+    return table(["SRMR", *RECORDINGS], rows)
+
+
+def _save(figure: Figure, path: Path) -> str:
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+    figure.savefig(path, dpi=90)
+    return f"Drew {path}\n"
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (scores, words, noise, motion, convergence, recordings)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--output", type=Path, default=Path("build/quality"), help="for the plots")
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    arguments = parser.parse_args()
+    if not (arguments.folder / "speech/transcripts.tsv").exists():
+        parser.error("the folder has no speech/transcripts.tsv: docs/results.md gives its layout")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+    with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
+
+        def measure(experiment: Callable[[Path, Case], Any], cases: Iterable[Case]) -> dict:
+            cases = list(cases)
+            results = pool.map(functools.partial(experiment, arguments.folder), cases)
+            shown = track(results, experiment.__name__, len(cases), console=Console(stderr=True))
+            return dict(zip(cases, shown, strict=True))
+
+        for name in arguments.only:
+            print(parts[name](measure, arguments.output), flush=True)
+
+
+if __name__ == "__main__":
+    main()

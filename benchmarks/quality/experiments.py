@@ -1,0 +1,65 @@
+"""The measurements. Each is a function of the audio folder and a `Case`, and runs in a worker."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+from benchmarks.quality import metrics, scenes, systems
+from benchmarks.quality.scenes import RATE
+from benchmarks.quality.srmr import srmr
+
+
+class Case(NamedTuple):
+    scene: str
+    system: str
+    mics: int = 8
+    snr_db: float = 20
+
+
+def sound(folder: Path, case: Case) -> dict[str, float]:
+    """PESQ, STOI and SRMR, averaged over the utterances."""
+    scene, heard = _play(folder, case)
+    scores = [metrics.sound_scores(scene.reference[turn], heard[turn]) for turn in scene.turns]
+    return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
+
+
+def words(folder: Path, case: Case) -> tuple[float, float, float]:
+    scene, heard = _play(folder, case)
+    pairs = zip(scene.transcripts, scene.turns, strict=True)
+    errors = [metrics.word_errors(transcript, heard[turn]) for transcript, turn in pairs]
+    return metrics.word_error_rate(errors, [len(each.split()) for each in scene.transcripts])
+
+
+def setting_off(folder: Path, case: Case) -> list[float]:
+    """Sliding STOI over the first 25 s."""
+    scene, opening = scenes.build(folder, case.scene), slice(25 * RATE)
+    heard = systems.run(case.system, scene.samples[opening, : case.mics], [opening])
+    return metrics.sliding_stoi(scene.reference[opening], heard)
+
+
+def convergence(folder: Path, case: Case) -> list[float]:
+    """Sliding STOI of a new stream, less that of one which has heard the talker for 5 s."""
+    scene, gaps = scenes.build(folder, case.scene), []
+    for turn in scene.turns:
+        samples, reference = scene.samples[turn][: 10 * RATE], scene.reference[turn][: 10 * RATE]
+        late = slice(5 * RATE, None)
+        warm = systems.run(case.system, samples, [])[late]
+        cold = systems.run(case.system, samples[late], [])
+        scores = [metrics.sliding_stoi(reference[late], heard) for heard in (cold, warm)]
+        gaps.append(np.pad(np.subtract(*scores), (0, 9), constant_values=np.nan)[:9])
+    return np.nanmean(gaps, axis=0).tolist()
+
+
+def recording(folder: Path, case: Case) -> float:
+    """SRMR, since a real recording has no reference."""
+    samples, rate = soundfile.read(folder / "recordings" / case.scene, dtype="float32")
+    return srmr(systems.run(case.system, samples[:, : case.mics], [slice(None)]), rate)
+
+
+def _play(folder: Path, case: Case) -> tuple[scenes.Scene, np.ndarray]:
+    scene = scenes.build(folder, case.scene, case.snr_db)
+    if case.system == "direct sound":
+        return scene, scene.reference
+    return scene, systems.run(case.system, scene.samples[:, : case.mics], scene.turns)

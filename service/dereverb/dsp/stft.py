@@ -1,0 +1,197 @@
+"""The streaming short-time Fourier transform, and its inverse."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from dereverb.dsp.jit import Floats1, Floats2, Floats3, Ints1, Samples, Spectra, kernel, step
+from dereverb.dsp.lanes import WIDTH, tiles_for, zeros
+from dereverb.options import FRAME_SECONDS
+
+OVERLAP = 4  # Frames that cover each sample.
+BATCH = 8  # Frames transformed at once at most. Batches start at multiples of this.
+_LOUDEST = 2.0**31  # Integers passed as floats still fit, and their squares do not overflow.
+_QUIETEST = 1e-12  # Anything fainter is digital silence.
+
+_ReadOnlyFloats2 = Annotated[Any, types.Array(types.float32, 2, "C", readonly=True)]
+
+
+class Window(NamedTuple):
+    """A periodic raised cosine."""
+
+    seconds: float
+    pedestal: float
+
+
+SMIF_WINDOW = Window(FRAME_SECONDS, 0.54)  # Hamming
+WPE_WINDOW = Window(0.032, 0.5)  # Hann
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The frame sizes at one sample rate. Spectra are padded with zeros to whole tiles."""
+
+    sample_rate: int
+    window: Window
+    hop: int
+
+    @classmethod
+    def at(cls, sample_rate: int, window: Window) -> "Framing":
+        """The FFT-friendliest frame that is at most 3% shorter than the window, and no longer."""
+        ideal = sample_rate * window.seconds / OVERLAP
+        hops = range(math.floor(ideal + 1e-9), math.ceil(0.97 * ideal) - 1, -1)
+        return cls(sample_rate, window, min(hops, key=_roughness))
+
+    @property
+    def length(self) -> int:
+        return OVERLAP * self.hop
+
+    @property
+    def bins(self) -> int:
+        return self.length // 2 + 1
+
+    @property
+    def tiles(self) -> int:
+        return tiles_for(self.bins)
+
+    @property
+    def padded_bins(self) -> int:
+        return self.tiles * WIDTH
+
+    @property
+    def frame_rate(self) -> float:
+        return self.sample_rate / self.hop
+
+    def tight_window(self) -> Samples:
+        """The window, scaled so that its overlapping squares sum to one."""
+        phase = 2 * np.pi * np.arange(self.length) / self.length
+        shape = self.window.pedestal - (1 - self.window.pedestal) * np.cos(phase)
+        overlap = np.square(shape).reshape(OVERLAP, self.hop).sum(axis=0)
+        scaled: Samples = (shape / np.sqrt(np.tile(overlap, OVERLAP))).astype(np.float32)
+        return scaled
+
+
+def _roughness(number: int) -> int:
+    """The largest prime factor, counting all those that the FFT is fast for as 5."""
+    largest = 5
+    for divisor in range(2, number + 1):
+        while number % divisor == 0:
+            number //= divisor
+            largest = max(largest, divisor)
+    return largest
+
+
+class Analyser:
+    """Samples to spectra. The signal is preceded by zeros, so one hop completes the first frame."""
+
+    def __init__(self, framing: Framing, mics: tuple[int, ...]) -> None:
+        self.saw_non_finite = False
+        self._hop = framing.hop
+        self._mics = np.array(mics, np.int64)
+        self._window = framing.tight_window()
+        self._filled = 0
+        self._pending = np.zeros((len(mics), (BATCH + OVERLAP - 1) * framing.hop), np.float32)
+        self._frames = zeros((BATCH, len(mics), framing.length), np.dtype(np.float32))
+        self._spectra = zeros((BATCH, len(mics), framing.padded_bins), np.dtype(np.complex64))
+        self._bins = self._spectra[:, :, : framing.bins]
+
+    @property
+    def room(self) -> int:
+        """How many samples complete the current batch."""
+        return BATCH * self._hop - self._filled
+
+    def process(self, block: Samples) -> Spectra:
+        """(at most `room` samples, channels) in, (frames, mics, bins) out, until the next call."""
+        count = (self._filled % self._hop + len(block)) // self._hop
+        frames = self._frames[:count]
+        if not _cut_frames(block, self._mics, self._pending, self._filled, self._window, frames):
+            self.saw_non_finite = True
+        self._filled = (self._filled + len(block)) % (BATCH * self._hop)
+        if count:
+            np.fft.rfft(frames, norm="ortho", out=self._bins[:count])
+        return self._spectra[:count]
+
+
+class Synthesiser:
+    """Mono spectra to samples, by overlap-add. The output lines up with the analyser's input."""
+
+    def __init__(self, framing: Framing) -> None:
+        self._hop, self._length, self._bins = framing.hop, framing.length, framing.bins
+        self._window = framing.tight_window()
+        self._tail = np.zeros(framing.length, np.float32)
+        self.restart()
+
+    def process(self, spectra: Spectra) -> Samples:
+        samples = np.empty(len(spectra) * self._hop, np.float32)
+        if len(spectra):
+            frames = np.fft.irfft(spectra[:, : self._bins], self._length, norm="ortho")
+            _overlap_add(frames, self._window, self._tail, samples)
+        if self._lead_in:
+            cut = min(self._lead_in, len(samples))
+            self._lead_in -= cut
+            return samples[cut:]
+        return samples
+
+    def restart(self) -> None:
+        self._tail.fill(0)
+        self._lead_in = self._length - self._hop
+
+
+@kernel
+def _cut_frames(
+    block: _ReadOnlyFloats2,
+    mics: Ints1,
+    pending: Floats2,
+    filled: int,
+    window: Floats1,
+    frames: Floats3,
+) -> bool:
+    """Append the block and window the frames that it completes. False if it held NaN or ∞."""
+    hop = len(window) // OVERLAP
+    overlap = len(window) - hop
+    finite = True
+    for m in range(len(mics)):
+        channel, fresh = mics[m], pending[m, overlap + filled :]
+        for n in range(len(block)):
+            fresh[n] = block[n, channel]
+        finite &= _sanitise(fresh[: len(block)])
+        for frame in range(len(frames)):
+            samples, windowed = pending[m, (filled // hop + frame) * hop :], frames[frame, m]
+            for n in range(len(window)):
+                windowed[n] = samples[n] * window[n]
+        if filled + len(block) == BATCH * hop:
+            _copy(pending[m, BATCH * hop :], pending[m])
+    return finite
+
+
+@step
+def _sanitise(samples: Floats1) -> bool:
+    faults = np.int32(0)
+    loudest = np.float32(_LOUDEST)
+    for n in range(len(samples)):
+        size = abs(samples[n])
+        finite = size < np.float32(np.inf)
+        faults = np.int32(faults | (not finite))
+        usable = finite & (size > np.float32(_QUIETEST))
+        samples[n] = min(max(samples[n], -loudest), loudest) if usable else np.float32(0)
+    return bool(faults == 0)
+
+
+@step
+def _copy(source: Floats1, target: Floats1) -> None:
+    for n in range(len(source)):
+        target[n] = source[n]
+
+
+@kernel
+def _overlap_add(frames: Floats2, window: Floats1, tail: Floats1, samples: Floats1) -> None:
+    hop = len(window) // OVERLAP
+    for frame in range(len(frames)):
+        for n in range(len(window)):
+            tail[n] += frames[frame, n] * window[n]
+        _copy(tail[:hop], samples[frame * hop :])
+        _copy(tail[hop:], tail)
+        tail[-hop:] = 0

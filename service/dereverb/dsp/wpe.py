@@ -1,0 +1,43 @@
+"""Adaptive weighted prediction error (WPE), the method that the paper compares with."""
+
+from dereverb.dsp.jit import Spectra
+from dereverb.dsp.method import Method, Setup
+from dereverb.dsp.prediction import MAX_INPUTS, Predictor
+from dereverb.dsp.stft import WPE_WINDOW
+from dereverb.errors import OptionError
+from dereverb.options import Options
+
+
+def checked_taps(taps: int, mics: int) -> int:
+    if taps * mics > MAX_INPUTS:
+        raise OptionError(
+            "invalid_option",
+            f"wpe_taps={taps} is too many for {mics} microphones. "
+            f"Use {MAX_INPUTS // mics} at most, or fewer microphones.",
+        )
+    return taps
+
+
+class Wpe(Method):
+    window = WPE_WINDOW
+    least_mics = 1
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        options = setup.options
+        delay = options.wpe_delay or 2
+        lags = range(delay, delay + self._taps(setup.mics, options))
+        forgetting = options.forgetting or 0.998
+        self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, forgetting)
+
+    @staticmethod
+    def _taps(mics: int, options: Options) -> int:
+        usual = {1: 24, 2: 16}.get(mics) or min(12, 64 // mics)
+        return checked_taps(options.wpe_taps or usual, mics)
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        return 14 * Predictor.coefficients(mics * cls._taps(mics, options), 1)
+
+    def process(self, spectra: Spectra) -> Spectra:
+        return self._predictor.process(spectra)[:, 0]

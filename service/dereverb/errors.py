@@ -1,0 +1,42 @@
+"""What can go wrong. Codes are stable; messages name the cause and the cure."""
+
+import warnings
+from collections.abc import Callable
+
+
+class _Coded(Exception):
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(code, message)
+        self.code = code
+        self.message = message
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class DereverbError(_Coded):
+    """The root of every error that dereverb raises on purpose."""
+
+
+class OptionError(DereverbError, ValueError):
+    """An option is unknown, out of range, or does not fit the audio."""
+
+
+class AudioError(DereverbError, ValueError):
+    """The audio cannot be read, or is of a kind that cannot be processed."""
+
+
+class OutputError(DereverbError):
+    """The result cannot be written."""
+
+
+class DereverbWarning(_Coded, UserWarning):
+    """Processing went on, but something about the audio deserves a look."""
+
+
+OnWarning = Callable[[DereverbWarning], object]
+
+
+def issue_warning(warning: DereverbWarning) -> None:
+    """The default `on_warning`: Python's own warnings."""
+    warnings.warn(warning, stacklevel=2)

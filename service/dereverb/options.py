@@ -1,0 +1,131 @@
+"""The one options model, shared by the library, the server and the command line."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from dereverb.errors import OptionError
+
+MIN_RATE, MAX_RATE = 8_000, 192_000
+MAX_MICS = 16
+MAX_CHANNELS = 64
+MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
+FRAME_SECONDS = 0.048
+
+Caseless = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
+MethodName = Literal["smif", "smif-mc", "smif-beam", "wpe", "smif-batch", "wpe-batch"]
+
+
+class Options(BaseModel):
+    """How to enhance. Every option has a default that suits most rooms."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    method: Annotated[MethodName | None, Caseless] = Field(
+        None,
+        description="The method: smif by default, wpe for one channel. -batch ones are for files.",
+        examples=["smif-beam"],
+    )
+    mics: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
+        None,
+        min_length=1,
+        max_length=MAX_MICS,
+        description="Channels to use, from 0, such as 1,2,3,4. The first is the reference.",
+        examples=[[0, 1]],
+    )
+    ctf_length: int | None = Field(
+        None,
+        ge=MIN_CTF_LENGTH,
+        le=MAX_CTF_LENGTH,
+        description="Length of the room model in 48 ms taps; 4 by default.",
+    )
+    t60: float | None = Field(
+        None, gt=0, le=10, description="Reverberation time in seconds. Sets ctf_length."
+    )
+    step_size: float = Field(0.025, gt=0, le=1, description="How fast the inverse filter adapts.")
+    floor_db: float = Field(
+        -15, ge=-80, le=0, description="Floor on SMIF's gain, in dB. Higher is gentler."
+    )
+    forgetting: float | None = Field(
+        None, ge=0.5, le=1, description="Forgetting factor per frame. Lower follows motion sooner."
+    )
+    wpe_taps: int | None = Field(
+        None, ge=1, le=64, description="WPE: past frames per microphone to predict from."
+    )
+    wpe_delay: int | None = Field(
+        None, ge=1, le=16, description="WPE: frames of early sound to leave alone."
+    )
+    wpe_iterations: int = Field(5, ge=1, le=10, description="wpe-batch: rounds of estimation.")
+    denoise: bool = Field(False, description="Also suppress steady noise.")
+    output_rate: int | None = Field(
+        None,
+        ge=MIN_RATE,
+        le=MAX_RATE,
+        description="Sample rate of the result; the input's by default.",
+        examples=[16000],
+    )
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> Self:
+        """Validate keywords, a query or flags, with an `OptionError` that a person can act on."""
+        for name in values:
+            if name not in cls.model_fields:
+                hint = suggest(name, cls.model_fields)
+                raise OptionError("unknown_option", f"Unknown option {name[:40]!r}. {hint}")
+        try:
+            return cls.model_validate(dict(values))
+        except ValidationError as error:
+            raise OptionError("invalid_option", explain(error)) from None
+
+    @property
+    def ctf_taps(self) -> int:
+        """The CTF length in force. From `t60`, it covers the first 20 dB of the decay."""
+        if self.t60 is None:
+            return self.ctf_length or 4
+        return min(max(round(self.t60 / 3 / FRAME_SECONDS), MIN_CTF_LENGTH), MAX_CTF_LENGTH)
+
+    @field_validator("mics", mode="before")
+    @classmethod
+    def _split_mics(cls, mics: object) -> object:
+        if isinstance(mics, str):
+            return mics.split(",")
+        return (mics,) if isinstance(mics, int) else mics
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.t60 is not None and self.ctf_length is not None:
+            raise ValueError("t60 and ctf_length set the same thing: give only one")
+        if self.mics and len(set(self.mics)) < len(self.mics):
+            raise ValueError("mics names a channel twice: list each one once")
+        return self
+
+
+def suggest(name: str, known: Collection[str]) -> str:
+    """A sentence that names the known word nearest to `name`."""
+    nearest = difflib.get_close_matches(name[:40].lower(), known, n=1, cutoff=0)[0]
+    return f"Did you mean {nearest!r}? Known: {', '.join(known)}."
+
+
+def explain(error: ValidationError) -> str:
+    """Pydantic's findings as plain sentences."""
+    sentences = []
+    for problem in error.errors():
+        reason = problem["msg"].removeprefix("Value error, ")
+        if not problem["loc"]:
+            sentences.append(f"{reason}.")
+        elif problem["type"] == "missing":
+            sentences.append(f"{problem['loc'][0]} is required: add it.")
+        else:
+            given = repr(problem["input"])[:60]
+            sentences.append(f"{problem['loc'][0]}={given} is not valid. {reason}.")
+    return " ".join(sentences)

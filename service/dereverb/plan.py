@@ -1,0 +1,104 @@
+"""What will run for given audio and options. Making a plan checks them, and allocates nothing."""
+
+import operator
+from dataclasses import dataclass
+
+from dereverb.dsp.beam import SmifBeam
+from dereverb.dsp.method import Method
+from dereverb.dsp.offline import SmifBatch, WpeBatch
+from dereverb.dsp.smif import Smif, SmifMultichannel
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.wpe import Wpe
+from dereverb.errors import AudioError, OptionError
+from dereverb.options import MAX_CHANNELS, MAX_MICS, MAX_RATE, MIN_RATE, MethodName, Options
+
+METHODS: dict[MethodName, type[Method]] = {
+    "smif": Smif,
+    "smif-mc": SmifMultichannel,
+    "smif-beam": SmifBeam,
+    "wpe": Wpe,
+    "smif-batch": SmifBatch,
+    "wpe-batch": WpeBatch,
+}
+_TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
+
+
+@dataclass(frozen=True)
+class Plan:
+    sample_rate: int
+    channels: int
+    options: Options
+    method: MethodName
+    mics: tuple[int, ...]
+    framing: Framing
+    work: float  # Per second of audio.
+
+    @classmethod
+    def make(cls, sample_rate: int, channels: int, options: Options) -> "Plan":
+        sample_rate, channels = _whole("sample_rate", sample_rate), _whole("channels", channels)
+        _check_format(sample_rate, channels)
+        mics = _choose_mics(channels, options)
+        name = options.method or ("smif" if len(mics) > 1 else "wpe")
+        method = METHODS[name]
+        if len(mics) < method.least_mics:
+            raise OptionError(
+                "too_few_microphones",
+                f"{name} needs at least two microphones, and there is one channel to use. "
+                "Use method=wpe, or give more channels.",
+            )
+        framing = Framing.at(sample_rate, method.window)
+        per_tile = method.work(len(mics), options) + _TRANSFORM_WORK * (len(mics) + 2)
+        work = per_tile * framing.tiles * framing.frame_rate
+        return cls(sample_rate, channels, options, name, mics, framing, work)
+
+    @property
+    def output_rate(self) -> int:
+        return self.options.output_rate or self.sample_rate
+
+    def require_live(self) -> None:
+        if not METHODS[self.method].live:
+            raise OptionError(
+                "invalid_option",
+                f"{self.method} is for files, since it hears a long stretch before it answers. "
+                f"For live audio use method={self.method.removesuffix('-batch')}.",
+            )
+
+
+def _whole(name: str, value: int) -> int:
+    try:
+        return int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+    except TypeError:
+        message = f"{name} must be a whole number, not {value!r}."
+        raise OptionError("invalid_option", message) from None
+
+
+def _check_format(sample_rate: int, channels: int) -> None:
+    if not MIN_RATE <= sample_rate <= MAX_RATE:
+        raise AudioError(
+            "unsupported_sample_rate",
+            f"The sample rate is {sample_rate} Hz, and must be {MIN_RATE} to {MAX_RATE} Hz "
+            "(8 to 192 kHz). Resample the audio first.",
+        )
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise AudioError(
+            "unsupported_channels",
+            f"There are {channels} channels, and there must be 1 to {MAX_CHANNELS}. "
+            "An array must be shaped (samples, channels): transpose it if it is not.",
+        )
+
+
+def _choose_mics(channels: int, options: Options) -> tuple[int, ...]:
+    mics = options.mics or tuple(range(channels))
+    if max(mics) >= channels:
+        raise OptionError(
+            "invalid_option",
+            f"mics names channel {max(mics)}, but the audio has {channels} channel(s). "
+            f"They count from 0, so choose from 0 to {channels - 1}.",
+        )
+    if len(mics) > MAX_MICS:
+        raise OptionError(
+            "too_many_microphones",
+            f"The audio has {channels} channels, and at most {MAX_MICS} can be used. "
+            "Choose them with mics, such as mics=0,1,2,3.",
+        )
+    return mics
