@@ -1,7 +1,9 @@
 """What can go wrong. Codes are stable; messages name the cause and the cure."""
 
+import contextlib
+import errno
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 
 class _Coded(Exception):
@@ -40,3 +42,17 @@ OnWarning = Callable[[DereverbWarning], object]
 def issue_warning(warning: DereverbWarning) -> None:
     """The default `on_warning`: Python's own warnings."""
     warnings.warn(warning, stacklevel=2)
+
+
+@contextlib.contextmanager
+def writing(what: str) -> Iterator[None]:
+    """Turn the operating system's refusal to write into an `OutputError`."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        cure = "Free some disk space" if is_full else "Check that its folder exists and is writable"
+        message = f"Cannot write {what}: {error.strerror}. {cure}."
+        raise OutputError("disk_full" if is_full else "unwritable_output", message) from None

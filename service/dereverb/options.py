@@ -24,6 +24,7 @@ FRAME_SECONDS = 0.048
 
 Caseless = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
 MethodName = Literal["smif", "smif-mc", "smif-beam", "wpe", "smif-batch", "wpe-batch"]
+EncodingName = Literal["linear16", "linear24", "linear32", "float32"]
 
 
 class Options(BaseModel):

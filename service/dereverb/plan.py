@@ -2,6 +2,7 @@
 
 import operator
 from dataclasses import dataclass
+from typing import Any
 
 from dereverb.dsp.beam import SmifBeam
 from dereverb.dsp.method import Method
@@ -54,6 +55,12 @@ class Plan:
     @property
     def output_rate(self) -> int:
         return self.options.output_rate or self.sample_rate
+
+    def options_in_force(self) -> dict[str, Any]:
+        """The options, with the defaults that depend on the audio and the method filled in."""
+        chosen = METHODS[self.method].resolve(len(self.mics), self.options)
+        general = {"method": self.method, "mics": self.mics, "output_rate": self.output_rate}
+        return self.options.model_dump() | general | chosen
 
     def require_live(self) -> None:
         if not METHODS[self.method].live:

@@ -104,7 +104,7 @@ class Stream:
         self._synthesiser = Synthesiser(plan.framing)
         resampled = plan.output_rate != plan.sample_rate
         self._resampler = Resampler(plan.sample_rate, plan.output_rate) if resampled else None
-        self._owed = 0
+        self._owed: int = 0
 
     def _advance(self, samples: Samples) -> Samples:
         spectra = self._analyser.process(samples)
@@ -151,7 +151,7 @@ def _as_samples(block: ArrayLike, channels: int) -> Samples:
         message = f"The audio is shaped {array.shape}, and must be (samples, {channels})."
         raise AudioError("invalid_samples", f"{message} Reshape or transpose it.")
     if array.dtype.kind == "i" and array.itemsize in (2, 4):
-        return np.multiply(array, 2.0 ** (1 - 8 * array.itemsize), dtype=np.float32, order="C")
+        return np.ascontiguousarray(array, np.float32) * np.float32(2.0 ** (1 - 8 * array.itemsize))
     if array.dtype.kind != "f":
         message = f"The samples are {array.dtype}. Give floats in ±1, int16 or int32."
         raise AudioError("invalid_samples", message)

@@ -1,0 +1,1 @@
+"""Audio in and out: PCM encodings and file formats."""

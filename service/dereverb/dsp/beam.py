@@ -5,6 +5,8 @@ takes out the echoes that it can. The mask then steers an MVDR beam, whose outpu
 mask, which steers a second beam. All of it runs on SMIF's own frames, so it adds no delay.
 """
 
+from typing import Any
+
 from dereverb.dsp.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.jit import Spectra, kernel, step
 from dereverb.dsp.lanes import (
@@ -57,6 +59,10 @@ class SmifBeam(Method):
         self._speech_power = zeros((tiles, 2, 1), REAL)
         self._interference = zeros((tiles, 2, mics, mics), COMPLEX)
         self._factors = zeros((tiles, 2, mics, mics), COMPLEX)
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        return Smif.resolve(mics, options)
 
     @classmethod
     def work(cls, mics: int, options: Options) -> float:

@@ -15,7 +15,7 @@ from dereverb.options import Options
 
 _SEGMENT_SECONDS = 30
 _SEGMENT_BYTES = 256 << 20
-_FRAMES_PER_COEFFICIENT = 5
+_FRAMES_PER_COEFFICIENT = 4
 
 
 class Segmented(Method):
@@ -84,7 +84,7 @@ class WpeBatch(Segmented):
 
     def enhance(self, segment: Spectra) -> Spectra:
         options = self.setup.options
-        heard = np.count_nonzero(segment.any(axis=(1, 2)))
+        heard = int(segment.any(axis=(1, 2)).sum())
         # With too few frames for each coefficient, the filter predicts the speech itself.
         taps = min(options.wpe_taps or 10, heard // (_FRAMES_PER_COEFFICIENT * self.setup.mics))
         enhanced = segment[:, 0].copy()

@@ -1,6 +1,7 @@
 """Spectral magnitude inverse filtering, as in the paper: identify the room, then invert it."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Smif(Method):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         tiles, mics, taps = setup.framing.tiles, setup.mics, setup.options.ctf_taps
-        self.forgetting = setup.options.forgetting or (10 * taps - 1) / (10 * taps + 1)
+        self.forgetting = self.resolve(mics, setup.options)["forgetting"]
         self.learning = True
         self._step_size = setup.options.step_size
         self._floor = 10 ** (setup.options.floor_db / 20)
@@ -56,6 +57,12 @@ class Smif(Method):
     @staticmethod
     def groups(mics: int) -> list[tuple[int, ...]]:
         return list(itertools.combinations(range(mics), 2))
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        memory = 10 * options.ctf_taps  # Frames.
+        forgetting = options.forgetting or (memory - 1) / (memory + 1)
+        return {"ctf_length": options.ctf_taps, "forgetting": forgetting}
 
     @classmethod
     def work(cls, mics: int, options: Options) -> float:

@@ -1,5 +1,7 @@
 """Adaptive weighted prediction error (WPE), the method that the paper compares with."""
 
+from typing import Any
+
 from dereverb.dsp.jit import Spectra
 from dereverb.dsp.method import Method, Setup
 from dereverb.dsp.prediction import MAX_INPUTS, Predictor
@@ -24,20 +26,22 @@ class Wpe(Method):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        options = setup.options
-        delay = options.wpe_delay or 2
-        lags = range(delay, delay + self._taps(setup.mics, options))
-        forgetting = options.forgetting or 0.998
-        self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, forgetting)
+        chosen = self.resolve(setup.mics, setup.options)
+        lags = range(chosen["wpe_delay"], chosen["wpe_delay"] + chosen["wpe_taps"])
+        self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, chosen["forgetting"])
 
-    @staticmethod
-    def _taps(mics: int, options: Options) -> int:
-        usual = {1: 24, 2: 16}.get(mics) or min(12, 64 // mics)
-        return checked_taps(options.wpe_taps or usual, mics)
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        usual_taps = {1: 24, 2: 16}.get(mics) or min(12, 64 // mics)
+        return {
+            "wpe_taps": checked_taps(options.wpe_taps or usual_taps, mics),
+            "wpe_delay": options.wpe_delay or 2,
+            "forgetting": options.forgetting or 0.998,
+        }
 
     @classmethod
     def work(cls, mics: int, options: Options) -> float:
-        return 14 * Predictor.coefficients(mics * cls._taps(mics, options), 1)
+        return 14 * Predictor.coefficients(mics * cls.resolve(mics, options)["wpe_taps"], 1)
 
     def process(self, spectra: Spectra) -> Spectra:
         return self._predictor.process(spectra)[:, 0]

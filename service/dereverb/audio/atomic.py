@@ -1,0 +1,53 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import hashlib
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from dereverb.errors import OutputError, writing
+
+
+def refuse_to_overwrite(output: Path, inputs: Iterable[Path]) -> None:
+    for each in inputs:
+        with contextlib.suppress(OSError):
+            if output.samefile(each):
+                message = f"The output {output} is also an input. Choose another name for it."
+                raise OutputError("output_is_input", message)
+
+
+def remove_partial_files(paths: Iterable[Path]) -> None:
+    """Remove what killed writers of these paths left behind, and nobody else's."""
+    ours = {(path.parent, _partial_stem(path)) for path in paths}
+    for folder in {folder for folder, _ in ours}:
+        with contextlib.suppress(OSError):
+            for partial in folder.glob(".dereverb-*.part"):
+                if (folder, partial.name.rpartition("-")[0]) in ours:
+                    partial.unlink()
+
+
+def _partial_stem(path: Path) -> str:
+    return f".dereverb-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}"
+
+
+@contextlib.contextmanager
+def atomic_file(path: Path) -> Iterator[BinaryIO]:
+    """Errors in writing become `OutputError`s. A device or a named pipe is written as it is."""
+    with writing(str(path)):
+        if path.exists() and not path.is_file():
+            with path.open("wb") as file:
+                yield file
+            return
+        path = path.resolve()
+        partial = path.with_name(f"{_partial_stem(path)}-{secrets.token_hex(4)}.part")
+        try:
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,83 @@
+"""Interleaved PCM bytes to and from float32 samples."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from dereverb.dsp.jit import Samples
+
+
+@dataclass(frozen=True)
+class Encoding:
+    width: int  # Bytes per sample. As in WAV, integers of one byte are unsigned.
+    is_float: bool = False
+    order: Literal["<", ">"] = "<"
+
+    def decode(self, data: bytes | memoryview) -> "Samples":
+        if self.is_float:
+            with np.errstate(over="ignore", invalid="ignore"):  # The stream reports NaN and ∞.
+                return np.frombuffer(data, f"{self.order}f{self.width}").astype(np.float32)
+        if self.width == 1:
+            return np.frombuffer(data, np.uint8) * np.float32(1 / 128) - np.float32(1)
+        if self.width in (2, 4):
+            integers = np.frombuffer(data, f"{self.order}i{self.width}")
+        else:
+            octets = np.frombuffer(data, np.uint8).reshape(-1, self.width)
+            highest = (octets if self.order == "<" else octets[:, ::-1])[:, -4:]
+            widened = np.zeros((len(octets), 4), np.uint8)
+            widened[:, 4 - highest.shape[1] :] = highest
+            integers = widened.view("<i4")[:, 0]
+        samples = integers.astype(np.float32)
+        samples *= 2.0 ** (1 - 8 * integers.itemsize)
+        return samples
+
+    def encode(self, samples: "Samples") -> bytes:
+        """Little-endian. Integers are rounded, and saturate."""
+        if self.is_float:
+            return samples.astype(f"<f{self.width}").tobytes()
+        scale = 2.0 ** (8 * self.width - 1)
+        exact = samples.astype(np.float64) if self.width == 4 else samples
+        steps = np.rint(np.minimum(np.maximum(exact * scale, -scale), scale - 1))
+        if self.width == 1:
+            return (steps + 128).astype(np.uint8).tobytes()
+        if self.width == 3:
+            return steps.astype("<i4").view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
+        return steps.astype(f"<i{self.width}").tobytes()
+
+    def __str__(self) -> str:
+        name = f"{'float' if self.is_float else 'linear'}{8 * self.width}"
+        return name if self.order == "<" else f"big-endian {name}"
+
+
+LINEAR16, LINEAR24 = Encoding(2), Encoding(3)
+ENCODINGS = {str(each): each for each in (LINEAR16, LINEAR24, Encoding(4), Encoding(4, True))}
+
+
+@dataclass(frozen=True)
+class Format:
+    sample_rate: int
+    channels: int
+    encoding: Encoding
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.channels * self.encoding.width
+
+    def __str__(self) -> str:
+        return f"sample_rate={self.sample_rate}, channels={self.channels}, encoding={self.encoding}"
+
+
+class PcmDecoder:
+    """Takes bytes in pieces of any size, and gives whole (samples, channels) blocks."""
+
+    def __init__(self, layout: Format) -> None:
+        self._format = layout
+        self.leftover = b""
+
+    def decode(self, data: bytes) -> "Samples":
+        data = self.leftover + data
+        whole = len(data) - len(data) % self._format.frame_bytes
+        self.leftover = data[whole:]
+        return self._format.encoding.decode(data[:whole]).reshape(-1, self._format.channels)

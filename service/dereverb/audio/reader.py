@@ -1,0 +1,44 @@
+"""Opens a recording, recognising its format by its content."""
+
+import shutil
+import tempfile
+from contextlib import ExitStack
+from typing import BinaryIO
+
+from dereverb.audio import wav
+from dereverb.audio.codecs import read_encoded
+from dereverb.audio.source import Source
+from dereverb.audio.wav_reader import read_some, read_wav
+from dereverb.errors import AudioError, OnWarning, writing
+
+_LONGEST_HEADER = 1 << 24
+
+
+def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
+    """`file` may be a pipe. What has to be closed afterwards is left with `cleanup`."""
+    opening = file.read(wav.MAGIC_BYTES)
+    if not opening:
+        raise AudioError("unreadable_audio", f"{name} is empty. Give a file with audio in it.")
+    while wav.could_be_wav(opening) and len(opening) < _LONGEST_HEADER:
+        try:
+            header = wav.parse_header(opening)
+        except AudioError as error:
+            raise AudioError(error.code, f"{name}: {error}") from None
+        if header and header.format:
+            return read_wav(file, name, header, opening, warn)
+        if header:
+            break
+        more = read_some(file, max(len(opening), 4096))
+        if not more:
+            message = f"{name} is cut short: its WAV header ends before any audio. Copy it again."
+            raise AudioError("unreadable_audio", message)
+        opening += more
+
+    if not file.seekable():  # Other formats keep their index wherever they like.
+        with writing(f"a temporary copy of {name}"):
+            copy = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            copy.write(opening)
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+        file = copy
+    return read_encoded(file, name, warn, cleanup)
