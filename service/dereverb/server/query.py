@@ -1,0 +1,48 @@
+"""The options that a query string can carry, and their description for OpenAPI."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field
+from starlette.datastructures import QueryParams
+
+from dereverb.errors import OptionError
+from dereverb.options import Caseless, EncodingName, Options
+
+
+class StreamQuery(Options):
+    sample_rate: int
+    channels: int
+    encoding: Annotated[EncodingName, Caseless] = "linear16"
+    output_encoding: Annotated[EncodingName | None, Caseless] = None
+
+
+class UploadQuery(Options):
+    format: Annotated[Literal["wav", "flac"], Caseless] = Field(
+        "wav", description="The format of the result."
+    )
+
+
+Query = TypeVar("Query", bound=Options)
+
+
+def parse_query(model: type[Query], query: QueryParams) -> tuple[Query, Options]:
+    """All of the query, and the part of it that is for the `Stream`."""
+    for name in query:
+        if name != "mics" and len(set(query.getlist(name))) > 1:
+            raise OptionError("invalid_option", f"{name[:40]!r} is given twice. Give it once.")
+    values = dict(query) | ({"mics": ",".join(query.getlist("mics"))} if "mics" in query else {})
+    parsed = model.parse(values)
+    return parsed, Options.parse(parsed.model_dump(include=set(Options.model_fields)))
+
+
+def openapi_parameters(model: type[Options]) -> list[dict[str, Any]]:
+    parameters = []
+    for name, field in model.model_json_schema()["properties"].items():
+        schema = field.pop("anyOf", [{}])[0] | {k: v for k, v in field.items() if v is not None}
+        description = schema.pop("description")
+        parameters.append(
+            {"name": name, "in": "query", "description": description, "schema": schema}
+        )
+        if schema["type"] == "array":
+            parameters[-1]["explode"] = False
+    return parameters

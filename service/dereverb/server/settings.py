@@ -1,0 +1,67 @@
+"""The server's settings, from DEREVERB_* variables."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, ValidationError
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+
+from dereverb.cores import default_workers, usable_cores
+from dereverb.errors import OptionError
+from dereverb.options import MAX_CHANNELS, Caseless
+
+# From the load benchmark, with a margin: see docs/sizing.md.
+LOAD_PER_CORE = 25
+STREAMS_PER_CORE = 50
+
+
+def _split(text: object) -> object:
+    if not isinstance(text, str):
+        return text
+    items = [item.strip() for item in text.split(",") if item.strip()]
+    if not items:
+        raise ValueError("it lists nothing; unset it, or separate the items with commas")
+    return items
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="DEREVERB_", env_ignore_empty=True, frozen=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(default=8000, ge=0, le=65535)
+    workers: int = Field(default_factory=default_workers, ge=1)
+    log_level: Annotated[Literal["info", "warning", "error"], Caseless] = "info"
+
+    api_keys: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
+    allowed_origins: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
+
+    max_streams: int = Field(
+        default_factory=lambda: math.ceil(STREAMS_PER_CORE * usable_cores()), ge=0
+    )
+    max_load: float = Field(default_factory=lambda: LOAD_PER_CORE * usable_cores(), gt=0)
+    max_uploads: int = Field(default_factory=lambda: 8 * default_workers(), ge=0)
+    max_upload_bytes: int = Field(default=8 << 30, gt=0)
+    max_duration_seconds: float = Field(default=6 * 3600, gt=0)
+    max_channels: int = Field(default=MAX_CHANNELS, ge=1, le=MAX_CHANNELS)
+    max_message_bytes: int = Field(default=16 << 20, gt=0)
+    idle_seconds: float = Field(default=60, gt=0)
+    stall_seconds: float = Field(default=30, gt=0)
+    drain_seconds: float = Field(default=5, ge=0)
+    shutdown_seconds: float = Field(default=25, ge=0)
+
+    asr_url: HttpUrl | None = None
+    asr_key: SecretStr | None = None
+    asr_timeout_seconds: float = Field(default=600, gt=0)
+
+    @classmethod
+    def load(cls, **flags: Any) -> Self:
+        """Flags that are not None win over the environment."""
+        try:
+            return cls(**{name: value for name, value in flags.items() if value is not None})
+        except ValidationError as error:
+            # Without the values, since some are keys.
+            problems = [
+                f"DEREVERB_{str(problem['loc'][0]).upper()} is not valid. {problem['msg']}."
+                for problem in error.errors()
+            ]
+            raise OptionError("invalid_setting", " ".join(problems)) from None

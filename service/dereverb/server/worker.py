@@ -1,0 +1,72 @@
+"""One process of the server: uvicorn, made to drain its streams before it stops."""
+
+import asyncio
+import gc
+import multiprocessing
+import os
+import signal
+import socket
+import time
+from types import FrameType
+
+import uvicorn
+
+from dereverb.server.app import create_app
+from dereverb.server.connection import LAST_CALL_SECONDS
+from dereverb.server.ledger import Ledger
+from dereverb.server.service import Service
+from dereverb.server.settings import Settings
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+_TICK_SECONDS = 0.1  # uvicorn's.
+
+
+class Worker(uvicorn.Server):
+    def __init__(self, settings: Settings, ledger: Ledger) -> None:
+        self._service = Service(settings, ledger)
+        self._deadline: float | None = None
+        self._last_tick: float | None = None
+        self._interrupted = False
+        config = uvicorn.Config(
+            create_app(self._service),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            lifespan="off",
+            ws="websockets-sansio",
+            ws_per_message_deflate=False,
+            ws_ping_interval=None,  # Audio is proof of life, and a pong can wait behind it.
+            ws_max_size=2 * settings.max_message_bytes,  # Up to this, the Error message is ours.
+            timeout_graceful_shutdown=2,
+        )
+        super().__init__(config)
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """uvicorn's own would close every websocket at once."""
+        if sig == signal.SIGINT and self._interrupted:
+            self.should_exit = self.force_exit = True
+        self._interrupted |= sig == signal.SIGINT
+        if self._deadline is None:
+            settings = self._service.settings
+            longest = max(settings.shutdown_seconds, settings.drain_seconds + LAST_CALL_SECONDS + 1)
+            self._deadline = time.monotonic() + longest
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        if supervisor := multiprocessing.parent_process():
+            # Outliving a killed supervisor would keep its port from the next one.
+            asyncio.get_running_loop().add_reader(supervisor.sentinel, os._exit, 1)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+        await super().startup(sockets)
+        gc.freeze()  # Or each full collection would pause every stream to walk Numba's objects.
+
+    async def on_tick(self, counter: int) -> bool:
+        now, admission = time.monotonic(), self._service.admission
+        if self._last_tick is not None:
+            lag = max(now - self._last_tick - _TICK_SECONDS, 0)
+            self._service.metrics.observe("loop_lag_seconds", lag)
+        self._last_tick = now
+        if self._deadline is not None:
+            admission.draining.set()
+            # Idle over all workers: until then this one's socket has to answer /readyz.
+            self.should_exit |= admission.is_idle or now > self._deadline
+        return await super().on_tick(counter)
