@@ -1,0 +1,1 @@
+"""Corpus runs, on local cores or on Ray."""

@@ -1,0 +1,76 @@
+"""The `dereverb` command. Subcommands import what they need when they run, so help is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import dereverb
+from dereverb.cli.batch import batch
+from dereverb.cli.process import process
+from dereverb.cli.terminal import say
+from dereverb.errors import DereverbError, OptionError
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(dereverb.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _dereverb(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Take room reverberation out of speech."""
+
+
+@app.command()
+def serve(
+    host: Annotated[str | None, typer.Option(help="Default: 127.0.0.1.")] = None,
+    port: Annotated[int | None, typer.Option(help="Default: 8000.")] = None,
+    workers: Annotated[int | None, typer.Option(help="Default: one for each core.")] = None,
+) -> None:
+    """Run the service. Its other settings are DEREVERB_* variables."""
+    from dereverb.server.settings import Settings
+
+    settings = Settings.load(host=host, port=port, workers=workers)
+    from dereverb.server import supervisor
+
+    supervisor.serve(settings)
+
+
+app.command()(process)
+app.command()(batch)
+
+
+@app.command("compile")
+def compile_kernels() -> None:
+    """Compile the kernels for this processor now, and print where they are cached."""
+    import dereverb.stream  # noqa: F401  (It imports every kernel.)
+    from dereverb.dsp.jit import cache_folder, compile_all
+
+    compile_all()
+    print(cache_folder())
+
+
+def main() -> None:
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Cores are shared out by process.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # Runs the clean-ups.
+    try:
+        app(prog_name="dereverb")
+    except DereverbError as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, OptionError) else 1)

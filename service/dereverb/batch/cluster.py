@@ -1,0 +1,62 @@
+"""Runs tasks on a Ray cluster, whose nodes have dereverb and see the files at the same paths."""
+
+import logging
+import os
+import socket
+from collections.abc import Generator
+from typing import Any
+from urllib.parse import urlsplit
+
+from dereverb.batch.local import ATTEMPTS, WORKER_DIED
+from dereverb.batch.task import Outcome, Task
+from dereverb.errors import OptionError
+
+_QUEUED = 1000  # Enough to keep a large cluster busy, and to make an autoscaler grow one.
+
+
+def run_on_ray(tasks: list[Task], jobs: int | None, address: str) -> Generator[Outcome]:
+    os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
+    try:
+        import ray
+    except ImportError:
+        message = "--ray needs Ray. Install the extra: pip install '.[ray]'"
+        raise OptionError("missing_extra", message) from None
+    try:
+        _probe(address)
+        ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
+    except (OSError, ValueError) as error:
+        message = (
+            f"Cannot reach Ray at {address}: {error}. Give the address that `ray start` printed."
+        )
+        raise OptionError("cluster_unreachable", message) from None
+
+    remote = ray.remote(num_cpus=1, max_retries=ATTEMPTS - 1)(_run)
+    waiting, running = tasks[::-1], dict[Any, Task]()
+    try:
+        while waiting or running:
+            while waiting and len(running) < (jobs or _QUEUED):
+                task = waiting.pop()
+                running[remote.remote(task)] = task
+            (finished,), _ = ray.wait(list(running))
+            task = running.pop(finished)
+            try:
+                yield ray.get(finished)
+            except ray.exceptions.WorkerCrashedError:
+                yield task.failure(WORKER_DIED)
+            except ray.exceptions.RayError as error:
+                yield task.failure(f"Ray could not run it: {str(error).strip().splitlines()[-1]}")
+    finally:
+        ray.shutdown()
+
+
+def _run(task: Task) -> Outcome:
+    return task.run()
+
+
+def _probe(address: str) -> None:
+    """Ray itself would try a wrong address for many minutes."""
+    parts = urlsplit(address if "://" in address else f"//{address}")
+    if parts.port:
+        socket.create_connection((parts.hostname, parts.port), timeout=10).close()
+    elif address != "auto":
+        raise ValueError("it is neither HOST:PORT nor auto")

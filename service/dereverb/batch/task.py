@@ -1,0 +1,81 @@
+"""One recording of a batch, and the receipt that says it is done."""
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import dereverb
+from dereverb.audio.atomic import atomic_file
+from dereverb.batch.corpus import Item
+from dereverb.errors import DereverbError, writing
+from dereverb.files import enhance_file
+from dereverb.options import Options
+
+RECEIPTS = ".dereverb"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    item: Item
+    status: Literal["done", "skipped", "failed"]
+    messages: tuple[str, ...] = ()  # Its warnings, or why it failed.
+
+
+@dataclass(frozen=True)
+class Task:
+    item: Item
+    options: Options
+    output_dir: Path
+
+    def is_done(self) -> bool:
+        """Whether the output is the one that these inputs and options gave, untouched since."""
+        try:
+            return self._receipt_path().read_bytes() == self._receipt(self._input_stamps())
+        except OSError:
+            return False
+
+    def run(self) -> Outcome:
+        item, options = self.item, self.options.model_dump()
+        if len(str(item.output).splitlines()) > 1:
+            return self.failure("Its name holds a line break, which a wav.scp cannot. Rename it.")
+        try:
+            stamps = self._input_stamps()  # First, in case an input changes meanwhile.
+            with writing(str(item.output)):
+                item.output.parent.mkdir(parents=True, exist_ok=True)
+            report = enhance_file(item.inputs, item.output, on_warning=lambda _: None, **options)
+            with atomic_file(self._receipt_path()) as file:
+                file.write(self._receipt(stamps))
+        except OSError as error:
+            return self.failure(f"Cannot read {error.filename}: {error.strerror}. Check the path.")
+        except DereverbError as error:
+            return self.failure(error.message)
+        except Exception as error:  # One recording must not stop a corpus.
+            return self.failure(f"Unexpected {type(error).__name__}: {error}")
+        return Outcome(item, "done", tuple(warning.message for warning in report.warnings))
+
+    def failure(self, reason: str) -> Outcome:
+        return Outcome(self.item, "failed", (reason,))
+
+    def _input_stamps(self) -> list[object]:
+        return [[str(path), *_stamp(path)] for path in self.item.inputs]
+
+    def _receipt(self, inputs: list[object]) -> bytes:
+        receipt = {
+            "version": dereverb.__version__,
+            "options": self.options.model_dump(),
+            "inputs": inputs,
+            "output": _stamp(self.item.output),
+        }
+        return json.dumps(receipt).encode()
+
+    def _receipt_path(self) -> Path:
+        name = os.fsencode(self.item.output.relative_to(self.output_dir))
+        return self.output_dir / RECEIPTS / f"{hashlib.sha256(name).hexdigest()[:32]}.json"
+
+
+def _stamp(path: Path) -> list[int]:
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns]

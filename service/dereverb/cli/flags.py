@@ -1,0 +1,42 @@
+"""The fields of `Options`, as flags."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any, get_args
+
+import typer
+
+from dereverb.options import MethodName, Options
+
+
+def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's `options` parameter with a flag for each option."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in Options.model_fields}
+        options = Options.parse({name: text for name, text in given.items() if text is not None})
+        command(options=options, **arguments)
+
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
+    parameters = [*own, *map(_flag, Options.model_fields)]
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+def _flag(name: str) -> inspect.Parameter:
+    """Values stay text, so that the one model checks them and words the errors."""
+    field = Options.model_fields[name]
+    is_switch = field.annotation is bool
+    usual = "" if field.default is None or is_switch else f" Default: {field.default}."
+    option = typer.Option(
+        f"--{name.replace('_', '-')}",
+        help=f"{field.description}{usual}",
+        metavar={"method": "|".join(get_args(MethodName)), "mics": "N,N,..."}.get(name, "N"),
+    )
+    annotation = Annotated[bool | None, option] if is_switch else Annotated[str | None, option]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )

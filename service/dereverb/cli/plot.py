@@ -1,0 +1,84 @@
+"""Spectrograms before and after, in bounded memory however long the recording."""
+
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dereverb.dsp.jit import Samples
+from dereverb.errors import OptionError
+from dereverb.plan import Plan
+
+_COLUMNS = 2048
+_RANGE_DB = 70
+_IMAGE_TYPES = ".png", ".jpg", ".svg", ".pdf"
+
+
+class _Spectrogram:
+    """Columns of power. When they run out, each pair is merged into one."""
+
+    def __init__(self, rate: int) -> None:
+        self.rate, self.samples = rate, 0
+        self._hop = round(0.008 * rate)
+        self._window = np.hanning(4 * self._hop)
+        self._pending = np.zeros(2 * self._hop, np.float32)
+        self._power = np.zeros((_COLUMNS, 2 * self._hop + 1))
+        self._frames, self._frames_per_column = 0, 1
+
+    def add(self, samples: Samples) -> None:
+        self.samples += len(samples)
+        self._pending = np.concatenate([self._pending, np.nan_to_num(samples, posinf=0, neginf=0)])
+        if len(self._pending) < len(self._window):
+            return
+        frames = sliding_window_view(self._pending, len(self._window))[:: self._hop]
+        self._pending = self._pending[len(frames) * self._hop :]
+        for power in np.abs(np.fft.rfft(frames * self._window, norm="forward")) ** 2:
+            if self._frames == _COLUMNS * self._frames_per_column:
+                merged = self._power[::2] + self._power[1::2]
+                self._power = np.pad(merged, ((0, _COLUMNS // 2), (0, 0)))
+                self._frames_per_column *= 2
+            self._power[self._frames // self._frames_per_column] += power
+            self._frames += 1
+
+    def decibels(self) -> Samples:
+        power = self._power[: self._frames // self._frames_per_column or 1]
+        return np.asarray(10 * np.log10(power.T / self._frames_per_column + 1e-20), np.float32)
+
+
+class Comparison:
+    def __init__(self, plan: Plan, path: Path, output: Path) -> None:
+        """Raises now if it could not draw later."""
+        if path.suffix.lower() not in _IMAGE_TYPES or path == output:
+            raise OptionError("invalid_option", f"Name the plot {', '.join(_IMAGE_TYPES)}.")
+        try:
+            from matplotlib.figure import Figure
+        except ImportError:
+            message = "--plot needs matplotlib. Install the extra: pip install '.[plot]'"
+            raise OptionError("missing_extra", message) from None
+        self._figure = Figure(figsize=(12, 6), layout="constrained")
+        self._plan, self._image_type = plan, path.suffix[1:].lower()
+        self._before, self._after = _Spectrogram(plan.sample_rate), _Spectrogram(plan.output_rate)
+
+    def add(self, block: Samples, enhanced: Samples) -> None:
+        self._before.add(block[:, self._plan.mics[0]])
+        self._after.add(enhanced)
+
+    def save(self, file: BinaryIO) -> None:
+        panels = self._figure.subplots(2, sharex=True, sharey=True)
+        titles = f"Before: channel {self._plan.mics[0]}", f"After: {self._plan.method}"
+        top = float(np.percentile(self._before.decibels(), 99.95))
+        for axes, title, sound in zip(panels, titles, (self._before, self._after), strict=True):
+            image = axes.imshow(
+                sound.decibels(),
+                origin="lower",
+                aspect="auto",
+                cmap="magma",
+                vmin=top - _RANGE_DB,
+                vmax=top,
+                extent=(0, max(sound.samples, 1) / sound.rate, 0, sound.rate / 2000),
+            )
+            axes.set(title=title, ylabel="kHz")
+        panels[1].set(xlabel="seconds")
+        self._figure.colorbar(image, ax=panels, label="dB")
+        self._figure.savefig(file, format=self._image_type, dpi=100)

@@ -1,0 +1,154 @@
+"""`dereverb process`: one recording, from files or a pipe."""
+
+import signal
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, BinaryIO, TypeVar
+
+import typer
+
+from dereverb.cli.flags import with_option_flags
+from dereverb.cli.terminal import progress_bar, say
+from dereverb.errors import OptionError, writing
+from dereverb.options import Options
+
+if TYPE_CHECKING:
+    from dereverb.audio.pcm import Format
+    from dereverb.dsp.jit import Samples
+    from dereverb.files import OnBlock
+
+PIPE = Path("-")
+T = TypeVar("T")
+
+
+@with_option_flags
+def process(
+    paths: Annotated[list[Path], typer.Argument(metavar="INPUT... OUTPUT", readable=False)],
+    *,
+    options: Options,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="IMAGE", help="Draw spectrograms before and after.")
+    ] = None,
+    sample_rate: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
+    channels: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="Of raw PCM input: linear16 (default), 24, 32 or float32.")
+    ] = None,
+    output_encoding: Annotated[str | None, typer.Option(help="Default: the input's.")] = None,
+    format: Annotated[
+        str | None, typer.Option(help="wav, flac or raw. Default: by the output's name.")
+    ] = None,
+) -> None:
+    """Enhance a recording. Several inputs are one file per microphone, and - is a pipe.
+
+    Raw PCM needs --sample-rate and --channels, and goes into a pipe as raw PCM.
+    """
+    from dereverb.audio.atomic import atomic_file, refuse_to_overwrite
+    from dereverb.audio.pcm import ENCODINGS
+    from dereverb.files import CONTAINERS, Input, Recording, container_for
+
+    *sources, output = paths
+    raw = _raw_format(sample_rate, channels, encoding)
+    _check_paths(sources, output)
+    sample_type = (
+        _choose("--output-encoding", output_encoding, ENCODINGS) if output_encoding else None
+    )
+    if format:
+        container = _choose("--format", format, {name: name for name in CONTAINERS.values()})
+    else:
+        container = "raw" if raw and output == PIPE else container_for(output)
+    on_disk = [Path("/dev/stdin") if each == PIPE else each for each in sources]
+    for target in output, plot:
+        if target and target != PIPE:
+            refuse_to_overwrite(target, on_disk)
+
+    with ExitStack() as stack:
+        inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
+        recording = Recording(inputs, options, lambda warning: say(f"warning: {warning}"), raw)
+        stack.enter_context(recording)
+        listeners = [_progress(recording.source.frames, recording.plan.sample_rate, stack)]
+        if plot:
+            from dereverb.cli.plot import Comparison
+
+            comparison = Comparison(recording.plan, plot, output)
+            image = stack.enter_context(atomic_file(plot))
+            listeners.append(comparison.add)
+
+        def on_block(block: "Samples", enhanced: "Samples") -> None:
+            for listener in listeners:
+                listener(block, enhanced)
+
+        if output == PIPE:
+            with writing("standard output"):
+                recording.enhance_into(sys.stdout.buffer, container, on_block, sample_type)
+        else:
+            with atomic_file(output) as file:
+                recording.enhance_into(file, container, on_block, sample_type)
+        if plot:
+            comparison.save(image)
+
+
+def _check_paths(sources: list[Path], output: Path) -> None:
+    problem = None
+    if not sources:
+        problem = "Give an input and an output: dereverb process in.wav out.wav"
+    elif sources.count(PIPE) > 1:
+        problem = "Only one input can be standard input. Give the others as files."
+    elif output == PIPE and sys.stdout.isatty():
+        problem = "Standard output is a terminal. Pipe it somewhere, or name a file."
+    elif len(sources) > 1 and _looks_like_a_microphone(output, sources):
+        problem = (
+            f"{output} looks like one more microphone. Add an output name, or delete it first."
+        )
+    if problem:
+        raise OptionError("invalid_option", problem)
+
+
+def _looks_like_a_microphone(output: Path, sources: list[Path]) -> bool:
+    """As after `dereverb process mic*.wav`, which would otherwise replace the last of them."""
+    shapes = {str(path).translate(dict.fromkeys(b"0123456789")) for path in (output, *sources)}
+    return len(shapes) == 1 and output.exists() and output not in sources
+
+
+def _raw_format(rate: int | None, channels: int | None, encoding: str | None) -> "Format | None":
+    from dereverb.audio.pcm import ENCODINGS, Format
+
+    if (rate, channels, encoding) == (None, None, None):
+        return None
+    if rate is None or channels is None:
+        raise OptionError("invalid_option", "Raw PCM needs both --sample-rate and --channels.")
+    return Format(rate, channels, _choose("--encoding", encoding or "linear16", ENCODINGS))
+
+
+def _choose(flag: str, name: str, choices: Mapping[str, T]) -> T:
+    if name.lower() not in choices:
+        raise OptionError("invalid_option", f"{flag} must be {', '.join(choices)}, not {name!r}.")
+    return choices[name.lower()]
+
+
+def _standard_input() -> tuple[BinaryIO, str]:
+    def finish_up(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        say("Finishing what was recorded. Press Ctrl-C again to discard it.")
+
+    # Ctrl-C is how a recording ends. It stops the recorder, and the end of the pipe follows.
+    if not sys.stdin.buffer.seekable():
+        signal.signal(signal.SIGINT, finish_up)
+    return sys.stdin.buffer, "Standard input"
+
+
+def _progress(frames: int | None, rate: int, stack: ExitStack) -> "OnBlock":
+    bar = stack.enter_context(progress_bar("{task.completed:.0f} s of audio"))
+    task, drawn = bar.add_task("", total=frames and frames / rate), 0.0
+
+    def advance(block: "Samples", _: "Samples") -> None:
+        nonlocal drawn
+        bar.advance(task, len(block) / rate)
+        if time.monotonic() - drawn > 0.1:
+            drawn = time.monotonic()
+            bar.refresh()
+
+    return advance

@@ -1,0 +1,30 @@
+"""Messages and progress, on standard error."""
+
+import sys
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+
+def say(message: str) -> None:
+    """Control characters, as in a file's name, are shown and not obeyed."""
+    shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
+    print(shown, file=sys.stderr, flush=True)
+
+
+def progress_bar(counter: str) -> "Progress":
+    """Drawn only on a terminal, and only by `refresh`: it has no thread to trouble a fork."""
+    from rich import progress
+    from rich.console import Console
+
+    return progress.Progress(
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn(counter),
+        progress.TimeRemainingColumn(elapsed_when_finished=True),
+        console=Console(stderr=True),
+        auto_refresh=False,
+        redirect_stdout=False,
+        disable=not sys.stderr.isatty(),
+    )
