@@ -33,7 +33,11 @@ Measure = Callable[[Callable[[Path, Case], Any], Iterable[Case]], dict[Case, Any
 
 def scores(measure: Measure, _: Path) -> str:
     text = ""
-    for title, scenes, mics in ("Tuning", TUNING, 8), ("Tuning", TUNING, 2), ("Held-out", HELD_OUT, 8):
+    for title, scenes, mics in (
+        ("Tuning", TUNING, 8),
+        ("Tuning", TUNING, 2),
+        ("Held-out", HELD_OUT, 8),
+    ):
         cases = [Case(scene, system, mics) for scene in scenes for system in SYSTEMS]
         results = measure(experiments.sound, cases)
         cell = "{pesq:.2f} / {stoi:.3f} / {srmr:.2f}".format_map
@@ -102,7 +106,9 @@ def _save(figure: Figure, path: Path) -> str:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (scores, words, noise, motion, convergence, recordings)}
+    parts = {
+        part.__name__: part for part in (scores, words, noise, motion, convergence, recordings)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

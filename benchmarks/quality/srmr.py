@@ -20,7 +20,7 @@ def srmr(samples: np.ndarray, rate: int) -> float:
     energy = energy.clip(peak * 10 ** (-_RANGE_DB / 10), peak).mean(axis=2)
     # Modulations count up to the bandwidth of the auditory filter that completes 90% of the energy.
     widest = _bandwidth(centres[np.argmax(np.cumsum(energy.sum(axis=1)) > 0.9 * energy.sum())])
-    counted = np.count_nonzero(0.75 * _MODULATIONS < widest)
+    counted = np.count_nonzero(widest > 0.75 * _MODULATIONS)
     return float(energy[:, :4].sum() / energy[:, 4:counted].sum())
 
 

@@ -1,0 +1,126 @@
+// A client for the dereverb service. It stands alone: import it from a server, or copy it.
+
+export class DereverbError extends Error {
+  constructor(code, message) {
+    super(message);
+    this.name = "DereverbError";
+    this.code = code;
+  }
+}
+
+const HOME = new URL("..", import.meta.url);
+const MOST_UNSENT_SECONDS = 10;
+
+function address(server, route, query) {
+  const url = new URL(route, String(server).replace(/\/?$/, "/"));
+  for (const [name, value] of Object.entries(query)) {
+    if (value !== undefined && value !== "") url.searchParams.set(name, value);
+  }
+  return url;
+}
+
+/**
+ * Open a live stream, and resolve when the server is ready.
+ *
+ * `send` takes an interleaved Float32Array, and `onAudio` is given mono ones. `closed` resolves
+ * with the server's Metadata after `close()` or a drain, and rejects with a DereverbError.
+ */
+export function openStream({
+  server = HOME, key, sampleRate, channels, options = {}, onAudio, onWarning, onDraining,
+}) {
+  const query = { ...options, sample_rate: sampleRate, channels, encoding: "float32" };
+  const url = address(server, "v1/stream", { ...query, output_encoding: "float32" });
+  url.protocol = url.protocol.replace("http", "ws");
+
+  return new Promise((opened, refused) => {
+    const socket = new WebSocket(url, key ? ["token", key] : []);
+    socket.binaryType = "arraybuffer";
+    const isOpen = () => socket.readyState === WebSocket.OPEN;
+    const control = (type) => isOpen() && socket.send(JSON.stringify({ type }));
+    const keepAlive = setInterval(control, 5000, "KeepAlive");
+    let metadata;
+    // A browser does not say why a handshake was refused.
+    let failure = new DereverbError(
+      "unreachable", "Could not connect. Check the API key, and that the server is up and has room.",
+    );
+
+    const closed = new Promise((resolve, reject) => {
+      socket.onclose = () => {
+        clearInterval(keepAlive);
+        if (metadata) resolve(metadata);
+        else reject(failure);
+      };
+    });
+    closed.catch(refused);
+
+    function send(samples) {
+      if (socket.bufferedAmount > MOST_UNSENT_SECONDS * sampleRate * channels * 4) {
+        failure = new DereverbError("too_slow", "The connection cannot keep up. Send less audio.");
+        socket.close();
+      }
+      if (isOpen()) socket.send(samples);
+    }
+
+    socket.onmessage = ({ data }) => {
+      if (typeof data !== "string") return onAudio?.(new Float32Array(data));
+      const message = JSON.parse(data);
+      if (message.type === "Ready") {
+        failure = new DereverbError("unreachable", "The connection was lost. Start again.");
+        opened({
+          ready: message,
+          closed,
+          send,
+          finalize: () => control("Finalize"),
+          reset: () => control("Reset"),
+          close: () => (control("CloseStream"), closed),
+        });
+      } else if (message.type === "Warning") onWarning?.(message);
+      else if (message.type === "Draining") onDraining?.(message);
+      else if (message.type === "Metadata") metadata = message;
+      else if (message.type === "Error") failure = new DereverbError(message.code, message.message);
+    };
+  });
+}
+
+/**
+ * Upload a recording, or one file per microphone. Resolves with `{audio, method, warnings}`.
+ *
+ * `onProgress` is given "upload", "enhance" or "download", and the fraction done if it is known.
+ */
+export function enhanceFiles(files, { server = HOME, key, options = {}, onProgress, signal } = {}) {
+  const form = new FormData();
+  for (const file of files) form.append("file", file);
+
+  return new Promise((resolve, reject) => {
+    signal?.throwIfAborted();
+    const request = new XMLHttpRequest(); // fetch does not report the progress of an upload.
+    request.open("POST", address(server, "v1/dereverb", options));
+    request.responseType = "blob";
+    if (key) request.setRequestHeader("Authorization", `Bearer ${key}`);
+    request.upload.onprogress = (event) => onProgress?.("upload", event.loaded / event.total);
+    request.upload.onload = () => onProgress?.("enhance");
+    request.onprogress = (event) => onProgress?.("download", event.loaded / event.total);
+    request.onabort = () => reject(signal.reason);
+    request.onerror = () =>
+      reject(new DereverbError("unreachable", "Could not reach the server. Check that it is up."));
+    request.onload = async () => {
+      if (request.status !== 200) return reject(await problem(request));
+      resolve({
+        audio: request.response,
+        method: request.getResponseHeader("X-Dereverb-Method"),
+        warnings: JSON.parse(request.getResponseHeader("X-Dereverb-Warnings") ?? "[]"),
+      });
+    };
+    signal?.addEventListener("abort", () => request.abort());
+    request.send(form);
+  });
+}
+
+async function problem({ status, response }) {
+  try {
+    const { code, detail } = JSON.parse(await response.text());
+    return new DereverbError(code, detail);
+  } catch {
+    return new DereverbError(`http_${status}`, `The server answered ${status}. Try again.`);
+  }
+}

@@ -1,0 +1,24 @@
+"""A light client for the dereverb service."""
+
+from dereverb_client.client import AsyncClient, Client
+from dereverb_client.errors import (
+    AuthenticationError,
+    ClientError,
+    RequestError,
+    ServerError,
+    ServerWarning,
+    UnavailableError,
+)
+from dereverb_client.upload import Result
+
+__all__ = [
+    "AsyncClient",
+    "AuthenticationError",
+    "Client",
+    "ClientError",
+    "RequestError",
+    "Result",
+    "ServerError",
+    "ServerWarning",
+    "UnavailableError",
+]

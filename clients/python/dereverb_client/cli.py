@@ -1,0 +1,130 @@
+"""Streams a file, standard input or a microphone through a dereverb server."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+import threading
+from contextlib import ExitStack
+from pathlib import Path
+from typing import BinaryIO
+
+from dereverb_client import sources, wav
+from dereverb_client.client import DEFAULT_URL, Client
+from dereverb_client.errors import ClientError, RequestError
+from dereverb_client.output import new_file
+from dereverb_client.replay import WIDTHS, Pcm
+from dereverb_client.streaming import output_format
+
+_OPTIONS = "method", "mics", "denoise", "output_rate"
+
+
+def main() -> None:
+    arguments = _parser().parse_args()
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("dereverb_client").setLevel(logging.INFO)
+    try:
+        _run(arguments)
+    except BrokenPipeError:
+        os._exit(1)  # The reader has left, and there is nobody to flush to.
+    except (ClientError, OSError) as error:
+        _say(f"error: {error}")
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "dereverb-client", description=__doc__, epilog="The key is read from DEREVERB_API_KEY."
+    )
+    add = parser.add_argument
+    add("input", help="a file, - for standard input, or mic")
+    add("output", help="a .wav or .raw file, or - for raw PCM on standard output")
+    add("--url", default=os.environ.get("DEREVERB_URL", DEFAULT_URL), help="or DEREVERB_URL")
+    add("--upload", action="store_true", help="send a file of any format whole, over REST")
+    add("--sample-rate", type=int, help="of raw PCM, or of the microphone")
+    add("--channels", type=int, help="of raw PCM, or of the microphone")
+    add("--encoding", choices=WIDTHS, type=str.lower, default="linear16", help="of raw PCM")
+    add("--device", help="the microphone's name or number")
+    add("--method")
+    add("--mics", help="channels to use, such as 1,2,3,4")
+    add("--denoise", action="store_true")
+    add("--output-rate", type=int)
+    add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
+    add("--retry-seconds", type=float, default=60, help="how long an outage to ride out")
+    return parser
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    options |= dict(each.partition("=")[::2] for each in arguments.option)
+    client = Client(
+        arguments.url,
+        os.environ.get("DEREVERB_API_KEY"),
+        retry_seconds=arguments.retry_seconds,
+        on_warning=lambda warning: _say(f"warning: {warning}"),
+    )
+    if arguments.upload:
+        if {arguments.input, arguments.output} & {"-", "mic"}:
+            raise RequestError("invalid_option", "--upload is for files. Leave it out to stream.")
+        client.enhance_file(arguments.input, arguments.output, **options)
+        return
+
+    suffix = Path(arguments.output).suffix.lower()
+    if suffix not in ("", ".wav", ".raw", ".pcm"):
+        raise RequestError(
+            "invalid_option", "Name the output .wav or .raw, or use --upload for FLAC."
+        )
+    failure = None
+    with ExitStack() as stack:
+        layout, blocks = _open_source(arguments, stack)
+        result, size = output_format(layout, options), 0
+        file = sys.stdout.buffer
+        if arguments.output != "-":
+            file = stack.enter_context(new_file(Path(arguments.output), [Path(arguments.input)]))
+        file.write(wav.make_header(result) if suffix == ".wav" else b"")
+        try:
+            for output in client.stream(blocks, **vars(layout), **options):
+                size += file.write(output)
+                file.flush()
+        except ClientError as error:
+            if not size or Path(arguments.input).is_file():
+                raise
+            failure = error  # Live audio cannot be had again, so what came is kept.
+        if suffix == ".wav":
+            _finish_wav(file, result, size)
+    if failure:
+        raise failure
+
+
+def _open_source(arguments: argparse.Namespace, stack: ExitStack) -> sources.Source:
+    stop = threading.Event()
+    rate, channels = arguments.sample_rate, arguments.channels
+
+    def finish(number: int, _: object) -> None:
+        """The first Ctrl-C ends the input, and keeps the output."""
+        stop.set()
+        signal.signal(number, signal.default_int_handler)
+
+    if arguments.input in ("-", "mic"):
+        signal.signal(signal.SIGINT, finish)
+        signal.signal(signal.SIGTERM, finish)
+    if arguments.input == "mic":
+        return sources.from_microphone(arguments.device, rate, channels, stop)
+    path = None if arguments.input == "-" else Path(arguments.input)
+    file = stack.enter_context(open(path or 0, "rb", buffering=0))  # noqa: PTH123, SIM115
+    raw = Pcm(rate, channels, arguments.encoding) if rate and channels else None
+    return sources.from_file(file, path, raw, stop)
+
+
+def _finish_wav(file: BinaryIO, layout: Pcm, size: int) -> None:
+    if file.seekable():
+        file.write(bytes(size % 2))
+        file.seek(0)
+        file.write(wav.make_header(layout, size))
+
+
+def _say(message: str) -> None:
+    print("".join(char if char.isprintable() else "?" for char in message), file=sys.stderr)

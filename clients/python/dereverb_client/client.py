@@ -1,0 +1,114 @@
+"""The two clients. The synchronous one only drives the asynchronous one."""
+
+import asyncio
+import contextlib
+import os
+import threading
+import warnings
+from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from dereverb_client.blocks import Blocks
+from dereverb_client.endpoint import Endpoint
+from dereverb_client.errors import OnWarning
+from dereverb_client.replay import Pcm
+from dereverb_client.streaming import ResumableStream
+from dereverb_client.upload import Result, upload
+
+DEFAULT_URL = "http://localhost:8000"
+AnyPath = str | os.PathLike[str]
+
+
+class _Base:
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        key: str | None = None,
+        *,
+        retry_seconds: float = 60,
+        buffer_seconds: float = 30,
+        on_warning: OnWarning = warnings.warn,
+    ) -> None:
+        """An outage is ridden out for `retry_seconds`.
+
+        A stream stops reading its source while `buffer_seconds` of audio are unanswered.
+        """
+        self._endpoint = Endpoint(url, key, retry_seconds, on_warning)
+        self._buffer_seconds = buffer_seconds
+
+    def _upload(
+        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, options: dict[str, Any]
+    ) -> Coroutine[Any, Any, Result]:
+        inputs = [source] if isinstance(source, str | os.PathLike) else source
+        return upload(self._endpoint, list(map(Path, inputs)), Path(output), options)
+
+    def _stream(self, blocks: Blocks, pcm: Pcm, options: dict[str, Any]) -> AsyncGenerator[bytes]:
+        return ResumableStream(self._endpoint, pcm, self._buffer_seconds, options).run(blocks)
+
+
+class AsyncClient(_Base):
+    """Keywords other than those named are the server's options, such as `method` and `mics`."""
+
+    async def enhance_file(
+        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, **options: Any
+    ) -> Result:
+        """Upload a file, or one per microphone, and save the result."""
+        return await self._upload(source, output, options)
+
+    def stream(
+        self,
+        blocks: Blocks,
+        sample_rate: int,
+        channels: int,
+        encoding: str = "linear16",
+        **options: Any,
+    ) -> AsyncGenerator[bytes]:
+        """Interleaved PCM in; mono PCM out, one sample for each, through any reconnection."""
+        return self._stream(blocks, Pcm(sample_rate, channels, encoding.lower()), options)
+
+
+class Client(_Base):
+    """`AsyncClient` for code that does not await."""
+
+    def enhance_file(
+        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, **options: Any
+    ) -> Result:
+        with _loop_thread() as run:
+            result: Result = run(self._upload(source, output, options))
+        return result
+
+    def stream(
+        self,
+        blocks: Blocks,
+        sample_rate: int,
+        channels: int,
+        encoding: str = "linear16",
+        **options: Any,
+    ) -> Generator[bytes]:
+        outputs = self._stream(blocks, Pcm(sample_rate, channels, encoding.lower()), options)
+
+        async def step() -> bytes | None:
+            return await anext(outputs, None)
+
+        with _loop_thread() as run:
+            while (output := run(step())) is not None:
+                yield output
+
+
+@contextlib.contextmanager
+def _loop_thread() -> Iterator[Callable[[Coroutine[Any, Any, Any]], Any]]:
+    """A loop of its own keeps sending while the caller is busy, and works inside a notebook."""
+    loop = asyncio.new_event_loop()
+
+    def serve() -> None:
+        with asyncio.Runner(loop_factory=lambda: loop):  # Its exit cancels and closes what is left.
+            loop.run_forever()
+
+    thread = threading.Thread(target=serve, name="dereverb-client", daemon=True)
+    thread.start()
+    try:
+        yield lambda coroutine: asyncio.run_coroutine_threadsafe(coroutine, loop).result()
+    finally:
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join(5)

@@ -1,0 +1,76 @@
+"""Where the server is, and how hard to try to reach it."""
+
+import asyncio
+import logging
+import random
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from urllib.parse import urlencode, urlsplit
+
+from dereverb_client.errors import OnWarning, RequestError, UnavailableError
+
+_SCHEMES = "http", "https", "ws", "wss"
+_FIRST_CONTACT_SECONDS = 5  # A server that has never answered is most likely a wrong URL.
+_logger = logging.getLogger("dereverb_client")
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    url: str
+    key: str | None = field(repr=False)
+    retry_seconds: float
+    on_warning: OnWarning
+
+    def __post_init__(self) -> None:
+        try:
+            parts = urlsplit(self.url)
+            is_valid = bool(parts.scheme in _SCHEMES and parts.hostname and parts.port != 0)
+        except ValueError:
+            is_valid = False
+        if not is_valid:
+            message = f"{self.url!r} is not a server's URL. Give one like http://localhost:8000."
+            raise RequestError("invalid_url", message)
+        if self.key and not (self.key.isascii() and self.key.isprintable()):
+            raise RequestError("invalid_key", "The key holds odd characters. Copy it again.")
+
+    @property
+    def headers(self) -> dict[str, str]:
+        return {"Authorization": f"Bearer {self.key}"} if self.key else {}
+
+    def address(self, scheme: str, route: str, query: Mapping[str, object]) -> str:
+        base = urlsplit(self.url)
+        secure = "s" if base.scheme in ("https", "wss") else ""
+        given = {
+            name: ",".join(map(str, value)) if isinstance(value, list | tuple | range) else value
+            for name, value in query.items()
+            if value is not None
+        }
+        return f"{scheme}{secure}://{base.netloc}{base.path.rstrip('/')}{route}?{urlencode(given)}"
+
+
+class Backoff:
+    """Waits longer after each failure, and gives up when an outage has lasted too long."""
+
+    def __init__(self, retry_seconds: float) -> None:
+        self._retry_seconds, self._has_answered = retry_seconds, False
+        self._outage_began: float | None = None
+        self._delay = 0.0
+
+    def succeeded(self) -> None:
+        self._outage_began, self._delay, self._has_answered = None, 0.0, True
+
+    async def wait_or_raise(self, error: UnavailableError) -> None:
+        self._has_answered |= error.code != "unreachable"
+        self._outage_began = self._outage_began or time.monotonic()
+        patience = self._retry_seconds
+        if not self._has_answered:
+            patience = min(patience, _FIRST_CONTACT_SECONDS)
+        remaining = self._outage_began + patience - time.monotonic()
+        if remaining <= 0:
+            raise error
+        _logger.info("Trying again after: %s", error)
+        # Jitter keeps a fleet of devices from coming back all at once.
+        pause = max(error.retry_after, self._delay) * random.uniform(1, 1.5)
+        self._delay = min(max(2 * self._delay, 0.05), 1.5)
+        await asyncio.sleep(min(pause, remaining))

@@ -1,0 +1,74 @@
+"""The audio that a new connection would need, kept until it has been answered. No I/O."""
+
+import math
+from dataclasses import dataclass
+
+from dereverb_client.errors import RequestError
+
+WIDTHS = {"linear16": 2, "linear24": 3, "linear32": 4, "float32": 4}
+WARM_UP_SECONDS = 4  # A new stream starts quiet, so it first rehears this much, unheard.
+
+
+@dataclass(frozen=True)
+class Pcm:
+    sample_rate: int
+    channels: int
+    encoding: str = "linear16"
+
+    def __post_init__(self) -> None:
+        if self.encoding not in WIDTHS:
+            message = f"The encoding must be {', '.join(WIDTHS)}, not {self.encoding!r}."
+            raise RequestError("invalid_option", message)
+        if self.sample_rate < 1 or self.channels < 1:
+            raise RequestError("invalid_option", "sample_rate and channels must be above 0.")
+
+    @property
+    def frame_bytes(self) -> int:
+        return self.channels * WIDTHS[self.encoding]
+
+    @property
+    def bytes_per_second(self) -> int:
+        return self.sample_rate * self.frame_bytes
+
+
+class Replay:
+    """Positions are in bytes from the start of the whole stream, over all its connections."""
+
+    def __init__(self, source: Pcm, output: Pcm, buffer_seconds: float) -> None:
+        # A connection may start only where an input and an output sample coincide.
+        common = math.gcd(source.sample_rate, output.sample_rate)
+        self._input_step = source.bytes_per_second // common
+        self._output_step = output.bytes_per_second // common
+        self._warm_up_steps = WARM_UP_SECONDS * common
+        self._capacity = (WARM_UP_SECONDS + 1 + max(buffer_seconds, 1)) * source.bytes_per_second
+        self._held = bytearray()
+        self._first_step = self._sent = self._received = self._delivered = 0
+
+    @property
+    def is_full(self) -> bool:
+        return len(self._held) >= self._capacity
+
+    def append(self, data: memoryview) -> None:
+        self._held += data
+
+    def rewind(self) -> None:
+        """Start over on a new connection."""
+        self._sent = self._first_step * self._input_step
+        self._received = self._first_step * self._output_step
+
+    def take_unsent(self, limit: int) -> bytes:
+        start = self._sent - self._first_step * self._input_step
+        data = bytes(self._held[start : start + limit])
+        self._sent += len(data)
+        return data
+
+    def answer(self, output: bytes) -> bytes:
+        """The part of this connection's next output that no connection has given before."""
+        fresh = output[self._delivered - self._received :]
+        self._received += len(output)
+        self._delivered += len(fresh)
+        if fresh:
+            step = max(self._delivered // self._output_step - self._warm_up_steps, 0)
+            del self._held[: (step - self._first_step) * self._input_step]
+            self._first_step = step
+        return fresh

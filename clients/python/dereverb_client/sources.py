@@ -1,0 +1,115 @@
+"""Where the command's audio comes from. Each source ends when `stop` is set."""
+
+import logging
+import queue
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+from dereverb_client import wav
+from dereverb_client.errors import RequestError
+from dereverb_client.replay import Pcm
+
+Source = tuple[Pcm, Iterator[bytes]]
+_READ_BYTES = 1 << 16
+_BLOCKS_PER_SECOND = 50
+_MICROPHONE_SECONDS = 30  # What a microphone may record while the stream is not taking any.
+_logger = logging.getLogger("dereverb_client")
+
+
+def from_file(file: BinaryIO, path: Path | None, raw: Pcm | None, stop: threading.Event) -> Source:
+    """WAV, raw PCM if its format is given, or anything else that soundfile reads from `path`."""
+
+    def read(size: int) -> bytes:
+        data = b""
+        while len(data) < size and (more := file.read(min(size - len(data), 1 << 24))):
+            data += more
+        return data
+
+    def blocks(first: bytes, remaining: float) -> Iterator[bytes]:
+        yield first
+        while not stop.is_set() and (data := file.read(int(min(_READ_BYTES, remaining)))):
+            remaining -= len(data)
+            yield data
+
+    magic = read(12)
+    if wav.is_wav(magic):
+        layout, size = wav.read_header(read)
+        if raw and raw != layout:
+            message = f"The input is a WAV that holds {layout}. Leave out the flags for raw PCM."
+            raise RequestError("format_mismatch", message)
+        return layout, blocks(b"", size or float("inf"))
+    if raw:
+        return raw, blocks(magic, float("inf"))
+    if path:
+        return _from_soundfile(path, stop)
+    raise RequestError("unreadable_audio", "Raw PCM needs --sample-rate and --channels.")
+
+
+def _from_soundfile(path: Path, stop: threading.Event) -> Source:
+    try:
+        import soundfile
+
+        sound = soundfile.SoundFile(path)
+    except (ImportError, RuntimeError):
+        raise RequestError(
+            "unreadable_audio",
+            f"{path} is not a WAV. Use --upload, install the `formats` extra for FLAC and others, "
+            "or for raw PCM give --sample-rate and --channels.",
+        ) from None
+    encoding, sample_type = ("linear16", "int16") if sound.subtype == "PCM_16" else ("float32",) * 2
+
+    def blocks() -> Iterator[bytes]:
+        with sound:
+            while not stop.is_set() and (data := bytes(sound.buffer_read(4096, sample_type))):
+                yield data
+
+    return Pcm(sound.samplerate, sound.channels, encoding), blocks()
+
+
+def from_microphone(
+    device: str | None, rate: int | None, channels: int | None, stop: threading.Event
+) -> Source:
+    try:
+        import sounddevice
+    except (ImportError, OSError):
+        message = "A microphone needs the `microphone` extra, and PortAudio (libportaudio2)."
+        raise RequestError("missing_extra", message) from None
+    captured = queue.Queue[bytes](_MICROPHONE_SECONDS * _BLOCKS_PER_SECOND)
+    dropped = threading.Event()
+
+    def capture(data: memoryview, *_: object) -> None:
+        try:
+            captured.put_nowait(bytes(data))
+        except queue.Full:
+            dropped.set()
+
+    try:
+        chosen = int(device) if device and device.isdecimal() else device
+        usual = sounddevice.query_devices(chosen, "input")
+        layout = Pcm(rate or 16_000, channels or min(usual["max_input_channels"], 8))
+        block_size = layout.sample_rate // _BLOCKS_PER_SECOND
+        stream = sounddevice.RawInputStream(
+            layout.sample_rate, block_size, chosen, layout.channels, "int16", callback=capture
+        )
+    except (ValueError, sounddevice.PortAudioError) as error:
+        message = f"Cannot open the microphone: {error}. `python -m sounddevice` lists them."
+        raise RequestError("no_microphone", message) from None
+
+    def blocks() -> Iterator[bytes]:
+        with stream:
+            while not stop.is_set():
+                try:
+                    yield captured.get(timeout=5)
+                except queue.Empty:
+                    raise RequestError(
+                        "no_microphone", "The microphone stopped. Check it."
+                    ) from None
+                if dropped.is_set():
+                    dropped.clear()
+                    _logger.warning("Audio was dropped: the server was away for too long.")
+        while not captured.empty():
+            yield captured.get()
+
+    return layout, blocks()
