@@ -1,5 +1,7 @@
 """Runs a plan's method on whichever microphones are healthy, and says when they are not."""
 
+from collections import deque
+
 import numpy as np
 
 from dereverb.dsp.denoise import Denoiser
@@ -27,9 +29,13 @@ class Enhancer:
         self._live = list(range(len(plan.mics)))
         self._method = self._new_method(midstream=False)
         self._denoiser = Denoiser(plan.framing) if plan.options.denoise else None
+        frames = round(self._method.rehearsal_seconds * plan.framing.frame_rate)
+        self._recent = deque[Spectra](maxlen=frames if len(plan.mics) > 1 else 0)
 
     def process(self, spectra: Spectra) -> Spectra:
         muted = self._monitor.observe(spectra)
+        if self._recent.maxlen:
+            self._recent.extend(spectra[muted:].copy())
         if len(self._live) < spectra.shape[1]:
             spectra = spectra.take(self._live, axis=1)
         if muted and self._method.live:
@@ -57,6 +63,8 @@ class Enhancer:
         health = self._monitor.health
         before, self._live = self._live, np.flatnonzero(health == Health.LIVE).tolist() or [0]
         self._method = self._new_method(midstream=True)
+        if self._recent:
+            self._method.process(np.array([frame[self._live] for frame in self._recent]))
         for mic in sorted(set(before) ^ set(self._live)):
             self._warn(self._describe(mic, Health(health[mic])))
         return held_back

@@ -33,6 +33,7 @@ class Stream:
         self._plan = Plan.make(sample_rate, channels, Options.parse(options))
         self._on_warning = on_warning
         self.warnings: list[DereverbWarning] = []
+        self._owed = 0  # Samples taken in and not yet given out.
         self.reset()
         if len(self.mics) == 1 and not self._plan.options.method:
             message = "There is one channel, so single-channel WPE is used. SMIF needs two or more."
@@ -104,7 +105,7 @@ class Stream:
         self._synthesiser = Synthesiser(plan.framing)
         resampled = plan.output_rate != plan.sample_rate
         self._resampler = Resampler(plan.sample_rate, plan.output_rate) if resampled else None
-        self._owed: int = 0
+        self._owed = 0
 
     def _advance(self, samples: Samples) -> Samples:
         spectra = self._analyser.process(samples)
@@ -127,7 +128,7 @@ def enhance(
 ) -> Samples:
     """(samples, channels) in, float32 (samples,) out. Keywords are the fields of `Options`."""
     array = _as_array(samples)
-    channels = array.shape[1] if array.ndim == 2 else 1
+    channels = array.shape[1] if array.ndim > 1 else 1
     stream = Stream(sample_rate, channels, on_warning=on_warning, **options)
     return np.concatenate([stream.process(array), stream.flush()])
 

@@ -50,7 +50,8 @@ class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
 def read_encoded(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
     """`file` must be seekable."""
     file.seek(0)
-    if file.read(4) in _FOR_LIBSNDFILE:
+    opening = file.read(1024)
+    if opening[:4] in _FOR_LIBSNDFILE:
         # libsndfile moves the descriptor, which the buffered file must find where it left it.
         position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
         os.lseek(file.fileno(), 0, os.SEEK_SET)
@@ -59,15 +60,20 @@ def read_encoded(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack)
         except soundfile.LibsndfileError:
             os.lseek(file.fileno(), position, os.SEEK_SET)
         else:
-            return _read_with_libsndfile(sound, name, warn)
+            return _read_with_libsndfile(sound, opening, name, warn)
     file.seek(0)
     return _read_with_ffmpeg(file, name, warn, cleanup)
 
 
-def _read_with_libsndfile(sound: soundfile.SoundFile, name: str, warn: OnWarning) -> Source:
+def _read_with_libsndfile(
+    sound: soundfile.SoundFile, opening: bytes, name: str, warn: OnWarning
+) -> Source:
     promised = sound.frames if sound.frames < _UNKNOWN_LENGTH else None
     # libsndfile shortens what a header promises to what is there, and says so only in its log.
     sizes = re.findall(r"(?:SSND|data) : (\d+) \(should be (\d+)\)", sound.extra_info)
+
+    if sound.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", opening)):
+        promised = int(count[1])
 
     def blocks() -> Iterator[Samples]:
         read, damaged = 0, any(int(stated) > int(found) for stated, found in sizes)
@@ -150,7 +156,6 @@ def _decode(
 def _as_samples(frame: "AudioFrame") -> Samples:
     encoding = Encoding(frame.format.bytes, frame.format.name.startswith(("flt", "dbl")))
     channels = frame.layout.nb_channels
-    # `frame.planes` miscounts from 8 planar channels up, so have FFmpeg interleave them.
     if frame.format.is_planar:
         import av
 

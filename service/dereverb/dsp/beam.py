@@ -49,6 +49,8 @@ _Beam = tuple[Complex1, Real1, Complex2, Complex2]
 
 
 class SmifBeam(Method):
+    rehearsal_seconds = 1.0
+
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         tiles, mics = setup.framing.tiles, setup.mics

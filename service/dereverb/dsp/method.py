@@ -25,6 +25,7 @@ class Method(ABC):
     window: ClassVar[Window] = SMIF_WINDOW
     least_mics: ClassVar[int] = 2
     live: ClassVar[bool] = True
+    rehearsal_seconds: ClassVar[float] = 0  # What it needs to rehear when it takes over.
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

@@ -10,19 +10,18 @@ import math
 
 import numpy as np
 
+from dereverb.dsp import levels
 from dereverb.dsp.jit import Floats1, Floats2, Ints1, Spectra, kernel, step
 from dereverb.dsp.lanes import COMPLEX, WIDTH, Complex2, Complex3, as_real, power, total
+from dereverb.dsp.levels import SILENT_DB
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 
 _SPEECH_BAND_HZ = 333, 3666
 _WINDOW_SECONDS = 0.6  # Levels are compared over this long.
 _MUTE_FRAMES = 32  # Digital silence for this long is a mute, not a pause.
 
-_SILENT_DB = -200.0
 _AUDIBLE_DB = -70.0  # Above this, a live channel is never rounded down to digital zero.
 _DEAD_BELOW_DB = 70.0
-_SPEECH_RISE_DB = 6.0
-_FLAT_SWING_DB, _FLAT_SHARE = 1.5, 0.25  # Standard deviation: absolute, and of speech's.
 _COPY_DIFFERENCE, _DISTINCT_DIFFERENCE = 1e-5, 1e-3  # 1 − correlation²
 _ENOUGH_EVIDENCE = 12
 
@@ -47,19 +46,20 @@ class Monitor:
         hz_per_tile = framing.sample_rate / framing.length * WIDTH
         self._band = tuple(max(1, round(hz / hz_per_tile)) for hz in _SPEECH_BAND_HZ)
         window = round(_WINDOW_SECONDS * framing.frame_rate / BATCH) * BATCH
-        self._levels = np.zeros((mics, window), np.float32)
+        self._histories = np.zeros((mics, window), np.float32)
         self._products = np.zeros((mics, mics), np.float32)
         self._evidence = np.zeros(mics, np.int64)
+        self._memories = np.zeros((mics, 2), np.float32)
         self.interrupt()
 
     def interrupt(self) -> None:
         """The signal starts or breaks here, which must not be taken for speech."""
-        self._settles_at = self._frame + self._levels.shape[1] + OVERLAP
+        self._settles_at = self._frame + self._histories.shape[1] + OVERLAP
 
     def observe(self, spectra: Spectra) -> int:
         """Take in frames of one batch. Returns how many of the first ones belong to a mute."""
         leading, trailing = _measure(
-            spectra.view(COMPLEX), self._levels, self._products, self._frame, *self._band
+            spectra.view(COMPLEX), self._histories, self._products, self._frame, *self._band
         )
         count = len(spectra)
         muted_frames = leading if self._muted else 0
@@ -70,10 +70,11 @@ class Monitor:
         if self._frame % BATCH == 0:
             self._muted = self._silent_run >= _MUTE_FRAMES
             self.changed = _judge(
-                self._levels,
+                self._histories,
                 self._products,
                 self._frame,
                 self._frame >= self._settles_at,
+                self._memories,
                 self._evidence,
                 self.health,
                 self.original,
@@ -83,7 +84,7 @@ class Monitor:
 
 @kernel
 def _measure(
-    spectra: Complex3, levels: Floats2, products: Floats2, first_frame: int, low: int, high: int
+    spectra: Complex3, histories: Floats2, products: Floats2, first_frame: int, low: int, high: int
 ) -> tuple[int, int]:
     """Record speech-band levels and correlations. Count the silent frames at either end."""
     leading = trailing = 0
@@ -92,7 +93,8 @@ def _measure(
         heard = 0.0
         for m in range(len(x)):
             energy = _product(x, m, m, low, high)
-            levels[m, number % levels.shape[1]] = max(10 * math.log10(energy + 1e-30), _SILENT_DB)
+            level = max(10 * math.log10(energy + 1e-30), SILENT_DB)
+            histories[m, number % histories.shape[1]] = level
             heard += energy
             if number % 4 == 3:  # Frames that do not overlap are enough.
                 for other in range(m + 1):
@@ -123,73 +125,77 @@ def _is_zero(x: Complex2) -> bool:
 
 @kernel
 def _judge(
-    levels: Floats2,
+    histories: Floats2,
     products: Floats2,
     frames: int,
     settled: bool,
+    memories: Floats2,
     evidence: Ints1,
     health: Ints1,
     original: Ints1,
 ) -> bool:
     """Update each microphone's health, once the evidence for a change has built up."""
-    end = (frames - 1) % levels.shape[1] + 1
-    latest = levels[:, end - 4 : end]
-    loudest, leader, witnesses = _SILENT_DB, 0, 0
-    for m in range(len(levels)):
-        if health[m] == _LIVE:
-            loudest = max(loudest, _mean(latest[m]))
-            if settled and _hears_speech(levels[m], end):
-                witnesses += 1
-                if witnesses == 1 or _swing(levels[m]) > _swing(levels[leader]):
-                    leader = m
-
+    end = (frames - 1) % histories.shape[1] + 1
+    loudest, lead, witnesses = _survey(histories, health, end)
+    witnesses *= settled
     changed = False
-    for m in range(len(levels)):
-        is_faint = _mean(latest[m]) < loudest - _DEAD_BELOW_DB
+    for m in range(len(histories)):
+        history, memory = histories[m], memories[m]
+        is_faint = levels.mean_before(history, end, OVERLAP) < loudest - _DEAD_BELOW_DB
         twin = _twin(products, health, m)
         verdict, weight = _LIVE, 0  # A weight of 0 is no verdict.
         if health[m] == _COPY:
             weight = 4 * (_difference(products, m, original[m]) > _DISTINCT_DIFFERENCE)
         elif health[m] != _LIVE:
-            if settled and not is_faint and _hears_speech(levels[m], end):
-                weight = 3 * _follows(levels[m], levels[leader]) if witnesses else 1
+            if settled and not is_faint and levels.hears_speech(history, end):
+                weight = 3 * levels.follows(history, histories[lead]) if witnesses else 1
         elif is_faint and loudest > _AUDIBLE_DB:
             verdict, weight = _DEAD, _ENOUGH_EVIDENCE
         elif twin >= 0:
             verdict, weight, original[m] = _COPY, 6, twin
-        elif witnesses and _is_flat(levels[m], levels[leader]):
+        elif settled and _has_just_failed(histories, memory, health, m, end):
+            verdict, weight = _DEAD if is_faint else _HISSING, _ENOUGH_EVIDENCE
+        elif witnesses and levels.is_deaf(history, memory, histories[lead], memories[lead]):
             # One witness may be a knock on that microphone, so it has to go on for longer.
             verdict, weight = _DEAD if is_faint else _HISSING, 6 if witnesses > 1 else 1
+
         if weight:
             evidence[m] += weight
         elif witnesses:
             evidence[m] = 0
         if evidence[m] >= _ENOUGH_EVIDENCE:
             health[m], evidence[m], changed = verdict, 0, True
+        if settled and health[m] == _LIVE:
+            levels.remember(memory, history, end)
+        else:
+            levels.forget(memory)
     products[:] = 0
     return changed
 
 
 @step
-def _hears_speech(levels: Floats1, oldest: int) -> bool:
-    """Whether the level both rises and falls. A fault or a mute only makes it step."""
-    low = high = levels[oldest % len(levels)]
-    rise = fall = 0.0
-    for age in range(len(levels)):
-        level = levels[oldest + age - len(levels)]
-        low, high = min(low, level), max(high, level)
-        rise, fall = max(rise, level - low), max(fall, high - level)
-    return bool(low > _SILENT_DB and min(rise, fall) > _SPEECH_RISE_DB)
+def _survey(histories: Floats2, health: Ints1, end: int) -> tuple[float, int, int]:
+    """Among live microphones: the highest level, which hears speech best, and how many hear it."""
+    loudest, widest, lead, witnesses = SILENT_DB, 0.0, 0, 0
+    for m in range(len(histories)):
+        if health[m] == _LIVE:
+            loudest = max(loudest, levels.mean_before(histories[m], end, OVERLAP))
+            swing = levels.swing(histories[m]) * levels.hears_speech(histories[m], end)
+            witnesses += swing > 0
+            if swing > widest:
+                widest, lead = swing, m
+    return loudest, lead, witnesses
 
 
 @step
-def _is_flat(levels: Floats1, leader: Floats1) -> bool:
-    return _swing(levels) < min(_FLAT_SWING_DB, _FLAT_SHARE * _swing(leader))
-
-
-@step
-def _follows(levels: Floats1, leader: Floats1) -> bool:
-    return _covariance(levels, leader) > 0.7 * _swing(levels) * _swing(leader)
+def _has_just_failed(histories: Floats2, memory: Floats1, health: Ints1, m: int, end: int) -> bool:
+    """Whether it has parted from most of the others, and from two at least."""
+    others = parted = 0
+    for other in range(len(histories)):
+        if other != m and health[other] == _LIVE:
+            others += 1
+            parted += levels.has_just_parted(histories[m], memory, histories[other], end)
+    return parted > 1 and 3 * parted > 2 * others
 
 
 @step
@@ -205,24 +211,3 @@ def _difference(products: Floats2, m: int, other: int) -> float:
     """1 − correlation². NaN, which decides nothing, when `m` is silent."""
     explained = float(products[m, other]) ** 2 / (float(products[other, other]) + 1e-30)
     return 1 - explained / float(products[m, m])
-
-
-@step
-def _swing(levels: Floats1) -> float:
-    return math.sqrt(_covariance(levels, levels))
-
-
-@step
-def _mean(values: Floats1) -> float:
-    summed = 0.0
-    for value in values:
-        summed += value
-    return summed / len(values)
-
-
-@step
-def _covariance(a: Floats1, b: Floats1) -> float:
-    mean_a, mean_b, summed = _mean(a), _mean(b), 0.0
-    for n in range(len(a)):
-        summed += (a[n] - mean_a) * (b[n] - mean_b)
-    return summed / len(a)

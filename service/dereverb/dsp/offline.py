@@ -63,12 +63,15 @@ class SmifBatch(Segmented):
         return 2 * Smif.work(mics, options)
 
     def enhance(self, segment: Spectra) -> Spectra:
+        # At a fixed level, since nothing here forgets the initial loading, which is absolute.
+        scale = np.float32(0.1 / (np.abs(segment).mean() + 1e-12))
+        segment = segment * scale
         smif = Smif(self.setup)
         smif.forgetting = 1.0
         smif.process(segment)
         smif.learning = False
         smif.forget_frames()
-        return smif.process(segment)
+        return smif.process(segment) / scale
 
 
 class WpeBatch(Segmented):

@@ -23,6 +23,7 @@ def checked_taps(taps: int, mics: int) -> int:
 class Wpe(Method):
     window = WPE_WINDOW
     least_mics = 1
+    rehearsal_seconds = 2.0
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

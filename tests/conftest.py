@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support.server import Server, run
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _compiled_kernels():
+    assert run("compile").returncode == 0
+
+
+@pytest.fixture(scope="session")
+def audio():
+    folder = os.environ.get("DEREVERB_TEST_AUDIO")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real recordings: set DEREVERB_TEST_AUDIO to their folder")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def server():
+    with Server(workers=2) as running:
+        yield running
+        assert "traceback" not in running.log

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+import soundfile
+
+import dereverb
+from dereverb.dsp.stft import SMIF_WINDOW, Framing
+from tests.support import paper
+from tests.support.sounds import RATE, agreement_db, room
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("smif-8mics", {}),
+        ("smif-mc-8mics", {"method": "smif-mc"}),
+        ("smif-mics01", {"mics": "0,1"}),
+        ("smif-mics0246-ctf6", {"mics": [0, 2, 4, 6], "ctf_length": 6}),
+    ],
+)
+def test_matches_the_authors_program(audio, name, options):
+    samples, rate = soundfile.read(audio / "recordings/meeting-room-8ch.wav")
+    expected, _ = soundfile.read(audio / f"expected/{name}.flac")
+    assert agreement_db(expected, dereverb.enhance(samples, rate, **options)) > 60
+
+
+@pytest.mark.parametrize(
+    ("mics", "rate", "ours", "theirs"),
+    [
+        (2, RATE, {}, {}),
+        (4, RATE, {}, {}),
+        (3, RATE, {"method": "smif-mc", "ctf_length": 2}, {"pairwise": False, "taps": 2}),
+        (2, 8000, {"ctf_length": 12}, {"taps": 12}),
+        (3, 8000, {"t60": 0.9}, {"taps": 6}),
+        (16, 8000, {"ctf_length": 2}, {"taps": 2}),
+        (2, 44100, {}, {}),
+        (3, 8000, *[{"step_size": 0.2, "floor_db": -6, "forgetting": 0.98}] * 2),
+    ],
+)
+def test_matches_the_plain_transcription(mics, rate, ours, theirs):
+    samples = room(1.0, mics, rate)
+    expected = paper.smif(samples, Framing.at(rate, SMIF_WINDOW).hop, **theirs)
+    assert agreement_db(expected, dereverb.enhance(samples, rate, **ours)) > 60
+
+
+def test_the_first_of_mics_is_the_reference():
+    samples = room()
+    reordered = dereverb.enhance(samples[:, [2, 0, 3]], RATE)
+    assert np.array_equal(dereverb.enhance(samples, RATE, mics="2,0,3"), reordered)
+
+
+def test_frames_are_near_48_ms_and_never_longer():
+    for rate in [*range(8000, 192_001, 997), 11025, 22050, 44100, 88200, 192_000]:
+        assert 0.97 * 0.048 <= Framing.at(rate, SMIF_WINDOW).length / rate <= 0.048
+
+
+def test_the_whole_band_is_kept():
+    noise = np.random.default_rng(0).normal(0, 0.05, (3 * 192_000, 2))
+    spectrum = np.abs(np.fft.rfft(dereverb.enhance(noise, 192_000)))
+    lowest, *_, highest = (band.mean() for band in np.array_split(spectrum, 12))
+    assert highest == pytest.approx(lowest, rel=0.1)
