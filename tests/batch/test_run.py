@@ -1,5 +1,6 @@
 import contextlib
 import os
+import secrets
 import subprocess
 import tempfile
 from pathlib import Path
@@ -93,6 +94,8 @@ def cluster():
             "HOME": home,
             "RAY_TMPDIR": home,
             "XDG_CACHE_HOME": os.environ.get("XDG_CACHE_HOME") or str(Path.home() / ".cache"),
+            "RAY_AUTH_MODE": "token",
+            "RAY_AUTH_TOKEN": secrets.token_hex(),
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On any system, this keeps it on loopback.
         }

@@ -140,7 +140,7 @@ def test_a_full_disk():
             cramped.upload(files={"file": large}),
             cramped.upload(mono, output_rate=192_000),
             cramped.upload(
-                wav_bytes(room(2.0, 2), subtype="FLOAT"), output_rate=192_000, format="flac"
+                wav_bytes(room(6.0, 2, 8000), 8000, "PCM_24"), output_rate=192_000, format="flac"
             ),
         ):
             assert (reply.status_code, reply.json()["code"]) == (507, "disk_full")

@@ -24,7 +24,7 @@ def run_on_ray(tasks: list[Task], jobs: int | None, address: str) -> Generator[O
     try:
         _probe(address)
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, ray.exceptions.RayError) as error:
         message = (
             f"Cannot reach Ray at {address}: {error}. Give the address that `ray start` printed."
         )

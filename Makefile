@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
+SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
+
+.PHONY: run test lint bench sample lock
+
+run: .venv/for-running
+	$(BIN)/dereverb serve
+
+test: .venv/for-developing
+	$(BIN)/pytest
+
+lint: .venv/for-developing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The quality bench, on the folder AUDIO.
+bench: .venv/for-developing
+	$(INSTALL) --editable '.[bench]'
+	$(BIN)/python -m benchmarks.quality $(AUDIO)
+
+# Needs espeak-ng.
+sample: .venv/for-developing
+	$(BIN)/python scripts/make_sample.py
+
+# Needs uv.
+lock:
+	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
+		--all-extras pyproject.toml clients/python/pyproject.toml --output-file requirements.lock
+
+.venv/for-running: $(SOURCES) | $(BIN)/python
+	$(INSTALL) --editable '.[asr,plot]' --editable clients/python
+	touch $@
+
+.venv/for-developing: .venv/for-running
+	$(INSTALL) --editable '.[dev]' --editable 'clients/python[microphone]'
+	touch $@
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=...")'
+	$(PYTHON) -m venv .venv

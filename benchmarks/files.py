@@ -1,0 +1,83 @@
+"""Time and memory as files grow, by command line and REST, and `batch` on more cores."""
+
+import argparse
+import contextlib
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import psutil
+import soundfile
+
+from benchmarks.tables import table
+from tests.support.server import DEREVERB, Server
+from tests.support.sounds import RATE, room, to_int16
+
+
+def write(path: Path, minutes: float) -> Path:
+    with soundfile.SoundFile(path, "w", RATE, 8, "PCM_16") as sound:
+        for _ in range(round(6 * minutes)):
+            sound.write(to_int16(room(10.0, 8)))
+    return path
+
+
+def watch(*command: object, family: Callable[[], list[psutil.Process]] | None = None) -> np.ndarray:
+    """Seconds, and the peak MB of the command's process, or of the largest in `family`."""
+    began, peak = time.monotonic(), 0
+    with psutil.Popen(list(map(str, command)), stderr=subprocess.DEVNULL) as process:
+        watched = family() if family else [process]
+        while process.poll() is None:
+            with contextlib.suppress(psutil.Error):
+                peak = max(peak, *(each.memory_info().rss for each in watched))
+            time.sleep(0.05)
+    assert process.returncode == 0
+    return np.array([time.monotonic() - began, peak / 1e6])
+
+
+def growth(folder: Path, lengths: list[float]) -> str:
+    results: dict[str, list[np.ndarray]] = {"Command line": [], "REST": []}
+    for minutes in lengths:
+        source, output = write(folder / "long.wav", minutes), folder / "out.wav"
+        results["Command line"].append(watch(DEREVERB, "process", source, output))
+        with Server() as server:
+            upload = "--fail", "-F", f"file=@{source}", f"{server.url}/v1/dereverb", "-o", output
+            results["REST"].append(watch("curl", *upload, family=server.family))
+        assert soundfile.info(output).frames == soundfile.info(source).frames
+    rows = [
+        [
+            route,
+            *(f"{s:.1f} s, {mb:.0f} MB" for s, mb in runs),
+            "{:.1f}×, {:.2f}×".format(*runs[-1] / runs[0]),
+        ]
+        for route, runs in results.items()
+    ]
+    return table(["8 channels", *(f"{each:g} min" for each in lengths), "Ratio"], rows)
+
+
+def scaling(folder: Path, files: int, minutes: float) -> str:
+    (folder / "corpus").mkdir()
+    for n in range(files):
+        write(folder / f"corpus/{n}.wav", minutes)
+    one, two = (
+        watch(DEREVERB, "batch", folder / "corpus", folder / f"on-{jobs}", "--jobs", jobs)[0]
+        for jobs in (1, 2)
+    )
+    row = [f"{files} files of {minutes:g} min", f"{one:.1f} s", f"{two:.1f} s", f"{one / two:.2f}×"]
+    return table(["`batch`, 8 channels", "One core", "Two cores", "Speed-up"], [row])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--minutes", type=float, nargs="+", default=[6, 60])
+    parser.add_argument("--corpus-files", type=int, default=120)
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as folder:
+        print(growth(Path(folder), arguments.minutes), flush=True)
+        print(scaling(Path(folder), arguments.corpus_files, 1))
+
+
+if __name__ == "__main__":
+    main()

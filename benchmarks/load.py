@@ -1,0 +1,139 @@
+"""Holds live streams on a server of its own, on loopback, and reports latency and CPU.
+
+Each stream sends 20 ms messages in real time. Latency runs from the capture of the oldest sample
+in a reply to the reply's arrival, so it includes the message, the frame and every queue.
+"""
+
+import argparse
+import contextlib
+import functools
+import multiprocessing
+import selectors
+import socket
+import time
+
+import numpy as np
+from websockets.client import ClientProtocol
+from websockets.frames import Frame, Opcode
+from websockets.uri import parse_uri
+
+import dereverb
+from benchmarks.speed import real_time_factor
+from benchmarks.tables import table
+from tests.support.server import Server
+from tests.support.sounds import RATE, room, to_int16, wav_bytes
+
+PERIOD = 0.02
+SETTLE_SECONDS = 1
+
+
+class Device:
+    def __init__(self, server: Server, **query: object) -> None:
+        self.socket = socket.create_connection(("127.0.0.1", server.port), timeout=30)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._protocol = ClientProtocol(parse_uri(server.stream_url(**query)))
+        self._protocol.send_request(self._protocol.connect())
+        self.socket.sendall(b"".join(self._protocol.data_to_send()))
+        while not (events := self._protocol.events_received()):
+            self._protocol.receive_data(self.socket.recv(4096))
+        if events[0].status_code != 101:
+            raise SystemExit(f"The server refused a stream: {bytes(events[0].body).decode()}")
+        self.socket.settimeout(None)
+        self.began, self.answered = 0.0, 0
+
+    def receive(self) -> list[float]:
+        """The latency of each reply that has arrived."""
+        if not (data := self.socket.recv(1 << 16)):
+            raise SystemExit("The server closed a stream.")
+        self._protocol.receive_data(data)
+        latencies = []
+        for frame in self._protocol.events_received():
+            if frame.opcode is Opcode.BINARY:
+                latencies.append(time.monotonic() - self.began - self.answered / RATE)
+                self.answered += len(frame.data) // 2
+        return latencies
+
+
+def hold(devices: list[Device], samples: np.ndarray, seconds: float) -> np.ndarray:
+    """Devices take their turns evenly spread over each period."""
+    blocks = np.split(to_int16(samples), round(len(samples) / RATE / PERIOD))
+    messages = [Frame(Opcode.BINARY, block.tobytes()).serialize(mask=True) for block in blocks]
+    start, gap, latencies = time.monotonic(), PERIOD / len(devices), []
+    with selectors.DefaultSelector() as selector:
+        for n, device in enumerate(devices):
+            device.began = start + n * gap
+            selector.register(device.socket, selectors.EVENT_READ, device)
+
+        def receive_until(moment: float) -> None:
+            while True:
+                for key, _ in selector.select(max(moment - time.monotonic(), 0)):
+                    latencies.extend(key.data.receive())
+                if time.monotonic() >= moment:
+                    return
+
+        for turn in range(round(seconds / PERIOD) * len(devices)):
+            receive_until(start + PERIOD + turn * gap)
+            number, n = divmod(turn, len(devices))
+            devices[n].socket.sendall(messages[(number + 7 * n) % len(messages)])
+        receive_until(time.monotonic() + SETTLE_SECONDS)
+    if any(device.answered < (seconds - 0.048) * RATE for device in devices):
+        raise SystemExit("The server fell more than a second behind.")
+    return np.array(latencies)
+
+
+def disturb(server: Server, kind: str, samples: np.ndarray, until: float) -> None:
+    long = np.tile(to_int16(samples), (30, 1))
+    while time.monotonic() < until:
+        if kind == "upload":
+            server.upload(wav_bytes(long))
+        else:
+            server.stream(map(bytes, np.array_split(long, 15_000)), channels=long.shape[1])
+
+
+def cpu_seconds(server: Server) -> float:
+    return sum(sum(process.cpu_times()[:2]) for process in server.family())
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--streams", type=int, default=40)
+    parser.add_argument("--mics", type=int, default=8)
+    parser.add_argument("--method", default="smif")
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--beside", choices=["upload", "flood"], help="another client, flat out")
+    parser.add_argument("--unlimited", action="store_true", help="lift the server's default limits")
+    arguments = parser.parse_args()
+    samples, seconds = room(10.0, arguments.mics), arguments.seconds
+    engine = functools.partial(dereverb.enhance, sample_rate=RATE, method=arguments.method)
+    bare = [real_time_factor(engine, samples) for _ in range(6)][1:]
+
+    limits = {"max_streams": 10_000, "max_load": 10_000} if arguments.unlimited else {}
+    with Server(**limits) as server, contextlib.ExitStack() as stack:
+        if arguments.beside:
+            task = server, arguments.beside, samples, time.monotonic() + seconds
+            other = multiprocessing.get_context("fork").Process(target=disturb, args=task)
+            other.start()
+            stack.callback(other.kill)
+        query = {"channels": arguments.mics, "method": arguments.method}
+        devices = [Device(server, **query) for _ in range(arguments.streams)]
+        for device in devices:
+            stack.enter_context(device.socket)
+        cpu = -cpu_seconds(server)
+        latencies = hold(devices, samples, seconds)
+        cpu = (cpu + cpu_seconds(server)) / seconds / len(devices)
+        memory = sum(process.memory_full_info().pss for process in server.family())
+    bare = np.median([*bare, *(real_time_factor(engine, samples) for _ in range(5))])
+
+    results = {
+        "Streams": f"{len(devices)} × {arguments.mics} mics, `{arguments.method}`",
+        "p50": f"{np.percentile(latencies, 50) * 1000:.0f} ms",
+        "p99": f"{np.percentile(latencies, 99) * 1000:.0f} ms",
+        "Server CPU per stream": "" if arguments.beside else f"{cpu:.4f}",
+        "Against the bare engine": "" if arguments.beside else f"{cpu / bare:.2f}×",
+        "Memory": f"{memory / 1e6:.0f} MB",
+    }
+    print(table(list(results), [list(results.values())]))
+
+
+if __name__ == "__main__":
+    main()

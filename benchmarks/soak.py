@@ -1,0 +1,102 @@
+"""A day of hard audio through one Stream, and thousands of rude connections through one server."""
+
+import argparse
+import contextlib
+import socket
+import struct
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import psutil
+from pystoi import stoi
+
+import dereverb
+from benchmarks.load import Device
+from benchmarks.tables import table
+from tests.support.server import Server, wait_until
+from tests.support.sounds import RATE, scene, to_int16
+
+MINUTE = 60 * RATE
+
+
+def hard_minutes(speech: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Speech, mutes, tones, level jumps, clipping and a dead microphone, in a seeded order."""
+    random, mics = np.random.default_rng(0), speech.shape[1]
+    phases = 2 * np.pi * np.arange(MINUTE)[:, None] / RATE
+    kinds = [
+        lambda: speech,
+        lambda: speech * np.repeat(10 ** random.uniform(-3, 1.5, (12, 1)), 5 * RATE, axis=0),
+        lambda: np.zeros_like(speech),
+        lambda: 0.5 * np.sin(phases * random.integers(50, 7000) + random.uniform(0, 6, mics)),
+        lambda: np.clip(speech * 100 + 0.2, -1, 1),
+        lambda: speech * (np.arange(mics) != random.integers(mics)),
+    ]
+    for kind in random.choice(len(kinds), count, p=[0.4, 0.2, 0.15, 0.1, 0.1, 0.05]):
+        yield kinds[kind]()
+
+
+def soak_stream(method: str, mics: int, hours: float) -> list[str]:
+    speech, direct = scene(60.0, mics)
+    stream = dereverb.Stream(RATE, mics, method=method, on_warning=lambda _: None)
+
+    def clarity() -> float:
+        stream.flush()
+        return stoi(direct, np.concatenate([stream.process(speech), stream.flush()]), RATE)
+
+    first, sizes = clarity(), []
+    for minute in hard_minutes(speech, round(60 * hours)):
+        assert np.isfinite(stream.process(minute)).all()
+        sizes.append(psutil.Process().memory_info().rss / 1e6)
+    stream.process(speech[-10 * RATE :])  # To recover from whatever came last.
+    last = clarity()
+    early, late = (max(half) for half in np.array_split(sizes, 2))
+    assert last > first - 0.01, f"STOI fell from {first:.3f} to {last:.3f}"
+    assert late < 1.1 * early, f"memory grew from {early:.0f} to {late:.0f} MB"
+    title = f"`{method}`, {mics} mics, {hours:g} h"
+    return [title, f"{early:.0f}, {late:.0f} MB", f"STOI {first:.3f}, {last:.3f}"]
+
+
+def soak_server(connections: int) -> list[str]:
+    pcm = to_int16(scene(1.0, 8)[0]).tobytes()
+
+    def visit(n: int) -> None:
+        """Ends by a reset or a plain close, at any byte of a message."""
+        with Device(server, channels=8).socket as connection, contextlib.suppress(OSError):
+            message = struct.pack("!BBQI", 0x82, 0xFF, len(pcm), 0) + pcm
+            connection.sendall((2 * message)[: np.random.default_rng(n).integers(2 * len(message))])
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", n % 2, 0))
+
+    def visit_and_rest(visitors: range) -> tuple[float, int]:
+        for start in visitors[::8]:
+            list(pool.map(visit, range(start, min(start + 8, visitors.stop))))
+            wait_until(lambda: not (server.metric("streams") or server.metric("load")), 20)
+        family = server.family()
+        return sum(p.memory_info().rss for p in family) / 1e6, sum(p.num_fds() for p in family)
+
+    with Server() as server, ThreadPoolExecutor(8) as pool:
+        first = server.stream([pcm], channels=8).audio
+        early, early_files = visit_and_rest(range(connections // 2))
+        late, late_files = visit_and_rest(range(connections // 2, connections))
+        assert server.stream([pcm], channels=8).audio == first
+        assert "traceback" not in server.log
+    assert late < 1.1 * early, f"memory grew from {early:.0f} to {late:.0f} MB"
+    assert late_files <= early_files + 2, "file descriptors leaked"
+    title = f"{connections} abrupt connections"
+    return [title, f"{early:.0f}, {late:.0f} MB", "The same samples; no slot held"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--hours", type=float, default=24)
+    parser.add_argument("--methods", nargs="*", default=["smif"])
+    parser.add_argument("--mics", type=int, default=8)
+    parser.add_argument("--connections", type=int, default=2000)
+    arguments = parser.parse_args()
+    rows = [soak_stream(method, arguments.mics, arguments.hours) for method in arguments.methods]
+    rows += [soak_server(arguments.connections)] if arguments.connections else []
+    print(table(["Soak", "Memory: first half, second half", "First and last"], rows))
+
+
+if __name__ == "__main__":
+    main()
