@@ -28,6 +28,7 @@ from numba.extending import (
 from numpy.typing import NDArray
 
 WIDTH = 16
+CACHE_LINE = 64
 REAL = np.dtype([("real", np.float32, WIDTH)])
 COMPLEX = np.dtype([("real", np.float32, WIDTH), ("imag", np.float32, WIDTH)])
 
@@ -43,8 +44,8 @@ def tiles_for(bins: int) -> int:
 def zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     """An array that starts on a cache line, so that no tile straddles two."""
     size = int(np.prod(shape)) * dtype.itemsize
-    memory = np.zeros(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
+    memory = np.zeros(size + CACHE_LINE, np.uint8)
+    start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
@@ -254,7 +255,7 @@ def scratch(dtype: np.dtype[Any], *shape: int) -> Callable[[], Any]:
         item = context.get_data_type(kind.dtype)
         with code.goto_entry_block():
             memory = code.alloca(ir.ArrayType(item, int(np.prod(shape))))
-            memory.align = 64
+            memory.align = CACHE_LINE
         array = context.make_array(kind)(context, code)
         context.populate_array(
             array,

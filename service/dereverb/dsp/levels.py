@@ -72,9 +72,14 @@ def has_just_parted(history: Floats1, memory: Floats1, other: Floats1, end: int)
         return False
     other_low, other_high = _extremes(other, end, _SUDDEN_FRAMES)
     oldest = end + _SUDDEN_FRAMES
-    gap = now - mean_before(other, end, _SUDDEN_FRAMES)
-    gap -= mean_before(history, oldest, _SUDDEN_FRAMES) - mean_before(other, oldest, _SUDDEN_FRAMES)
-    return abs(gap) > _SUDDEN_DB or other_high - other_low > high - low + _SUDDEN_DB
+    jump = now - mean_before(history, oldest, _SUDDEN_FRAMES)
+    other_jump = mean_before(other, end, _SUDDEN_FRAMES) - mean_before(
+        other, oldest, _SUDDEN_FRAMES
+    )
+    # On a held vowel both jump, though by less in a noisier microphone.
+    together = jump * other_jump > 0 and min(abs(jump), abs(other_jump)) > _SUDDEN_DB
+    jumped_alone = abs(jump - other_jump) > _SUDDEN_DB and not together
+    return jumped_alone or other_high - other_low > high - low + _SUDDEN_DB
 
 
 @step

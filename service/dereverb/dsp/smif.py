@@ -28,6 +28,7 @@ from dereverb.dsp.lanes import (
     zeros,
 )
 from dereverb.dsp.method import Method, Setup
+from dereverb.dsp.prefetch import prefetch
 from dereverb.dsp.stft import OVERLAP
 from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
 
@@ -123,17 +124,19 @@ def _dereverberate(
     mode = flush_denormals()
     taps, size = own.shape[1], groups.shape[1]
     for tile in range(len(history)):  # Outermost, so that a tile's state stays in cache.
-        room = own[tile], others[tile], cross[tile]
+        state = own[tile], others[tile], cross[tile], filters[tile]
+        after = min(tile + 1, len(history) - 1)
         for frame in range(len(spectra)):
             number = first_frame + frame
             x = history[tile, number % OVERLAP]  # The CTF's taps are a whole frame apart.
             _remember(x, spectra[frame, :, tile])
             prior = ctf.INITIAL_LOADING * forgetting ** float(number + 1)
+            upcoming = frame == 0, history[after, number % OVERLAP], cross[after], filters[after]
             tuning = learning, forgetting, prior, step_size, floor
             if taps == 4 and size == 2:  # As constants, the default sizes unroll every loop.
-                source = _estimate_source(x, room, filters[tile], groups, tuning, 2, 4)
+                source = _estimate_source(x, state, upcoming, groups, tuning, 2, 4)
             else:
-                source = _estimate_source(x, room, filters[tile], groups, tuning, size, taps)
+                source = _estimate_source(x, state, upcoming, groups, tuning, size, taps)
             enhanced[frame, tile] = to_bins(source)
     restore_denormals(mode)
 
@@ -149,14 +152,15 @@ def _remember(x: Complex2, newest: Complex1) -> None:
 @step
 def _estimate_source(
     x: Complex2,
-    room: tuple[Complex2, Complex2, Complex3],
-    filters: Real3,
+    state: tuple[Complex2, Complex2, Complex3, Real3],
+    upcoming: tuple[bool, Complex2, Complex3, Real3],
     groups: Ints2,
     tuning: tuple[bool, float, float, float, float],
     size: int,
     taps: int,
 ) -> Complex:
-    own, others, cross = room
+    own, others, cross, filters = state
+    is_cold, next_x, next_cross, next_filters = upcoming
     learning, forgetting, prior, step_size, floor = tuning
     responses, magnitudes = _per_microphone(), _per_microphone()
     if learning:
@@ -170,6 +174,10 @@ def _estimate_source(
         heard += magnitudes[m, 0]
     source = as_real(0)
     for g in range(len(groups)):
+        if is_cold:
+            prefetch(next_x, g, len(groups))
+            prefetch(next_cross, g, len(groups))
+            prefetch(next_filters, g, len(groups))
         source += mint.adapt_and_filter(
             filters[g], responses, magnitudes, groups[g], step_size, size, taps
         )
