@@ -23,7 +23,6 @@ from benchmarks.tables import table
 from tests.support.server import Server
 from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
-PERIOD = 0.02
 SETTLE_SECONDS = 1
 
 
@@ -54,11 +53,11 @@ class Device:
         return latencies
 
 
-def hold(devices: list[Device], samples: np.ndarray, seconds: float) -> np.ndarray:
+def hold(devices: list[Device], samples: np.ndarray, seconds: float, period: float) -> np.ndarray:
     """Devices take their turns evenly spread over each period."""
-    blocks = np.split(to_int16(samples), round(len(samples) / RATE / PERIOD))
+    blocks = np.split(to_int16(samples), round(len(samples) / RATE / period))
     messages = [Frame(Opcode.BINARY, block.tobytes()).serialize(mask=True) for block in blocks]
-    start, gap, latencies = time.monotonic(), PERIOD / len(devices), []
+    start, gap, latencies = time.monotonic(), period / len(devices), []
     with selectors.DefaultSelector() as selector:
         for n, device in enumerate(devices):
             device.began = start + n * gap
@@ -71,8 +70,8 @@ def hold(devices: list[Device], samples: np.ndarray, seconds: float) -> np.ndarr
                 if time.monotonic() >= moment:
                     return
 
-        for turn in range(round(seconds / PERIOD) * len(devices)):
-            receive_until(start + PERIOD + turn * gap)
+        for turn in range(round(seconds / period) * len(devices)):
+            receive_until(start + period + turn * gap)
             number, n = divmod(turn, len(devices))
             devices[n].socket.sendall(messages[(number + 7 * n) % len(messages)])
         receive_until(time.monotonic() + SETTLE_SECONDS)
@@ -100,6 +99,7 @@ def main() -> None:
     parser.add_argument("--mics", type=int, default=8)
     parser.add_argument("--method", default="smif")
     parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--message-ms", type=int, choices=[10, 20, 40, 100], default=20)
     parser.add_argument("--beside", choices=["upload", "flood"], help="another client, flat out")
     parser.add_argument("--unlimited", action="store_true", help="lift the server's default limits")
     arguments = parser.parse_args()
@@ -119,7 +119,7 @@ def main() -> None:
         for device in devices:
             stack.enter_context(device.socket)
         cpu = -cpu_seconds(server)
-        latencies = hold(devices, samples, seconds)
+        latencies = hold(devices, samples, seconds, arguments.message_ms / 1000)
         cpu = (cpu + cpu_seconds(server)) / seconds / len(devices)
         memory = sum(process.memory_full_info().pss for process in server.family())
     bare = np.median([*bare, *(real_time_factor(engine, samples) for _ in range(5))])

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,18 @@ def audio():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs real recordings: set DEREVERB_TEST_AUDIO to their folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a program on the PATH, or skips the test. In CI, nothing may be missing."""
+
+    def find(name):
+        if not (path := shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {name} on the PATH")
+        return path
+
+    return find
 
 
 @pytest.fixture(scope="session")

@@ -123,8 +123,8 @@ def test_errors_name_the_cause_and_leave_nothing(arguments, says):
 
 
 @pytest.mark.parametrize("name", ["out.wav", "out.flac"])
-def test_a_full_disk_leaves_nothing(name):
-    command = ["prlimit", "--fsize=20000", DEREVERB, "process", "in.wav", name]
+def test_a_full_disk_leaves_nothing(program, name):
+    command = [program("prlimit"), "--fsize=20000", DEREVERB, "process", "in.wav", name]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.stderr.endswith("Free some disk space.\n")
     assert (result.returncode, listing()) == (1, ["in.wav"])

@@ -27,7 +27,8 @@ FAULTS = {
 @pytest.fixture(scope="module")
 def far(audio):
     real = scenes.build(audio, "far")
-    return real.samples[real.turns[2]], real.reference[real.turns[2]]
+    two_turns = slice(real.turns[2].start, real.turns[3].stop)
+    return real.samples[two_turns], real.reference[two_turns]
 
 
 @pytest.mark.parametrize("method", ["smif", "smif-beam", "wpe"])
@@ -104,6 +105,12 @@ def test_most_of_an_array_may_hiss():
 def test_a_knock_on_one_microphone_does_not_condemn_the_other():
     samples = np.random.default_rng(0).normal(0, 1e-3, (6 * RATE, 2))
     samples[3 * RATE : 3 * RATE + 2000, 0] *= 200
+    assert enhance(samples)[1] == []
+
+
+def test_a_noisier_microphone_is_no_fault(audio):
+    samples = scenes.build(audio, "far").samples[: 80 * RATE, :4].copy()
+    samples[:, 1] += hiss(len(samples), 0.006)
     assert enhance(samples)[1] == []
 
 

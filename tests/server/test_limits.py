@@ -132,8 +132,8 @@ def test_hanging_up_stops_the_work(server):
     assert server.metric("audio_seconds_total", route="upload") == before
 
 
-def test_a_full_disk():
-    with Server(command=["prlimit", "--fsize=300000", DEREVERB]) as cramped:
+def test_a_full_disk(program):
+    with Server(command=[program("prlimit"), "--fsize=300000", DEREVERB]) as cramped:
         large, mono = wav_bytes(room(20.0)), wav_bytes(room(3.0, 2))
         for reply in (
             cramped.upload(large),

@@ -20,7 +20,7 @@ GAUGES = {
     "uploads": "Uploads in progress.",
     "load": "Cost of the open streams. 1 is smif on 8 microphones at 16 kHz.",
 }
-_WARNINGS = (
+WARNINGS = (
     "dead_channel",
     "noisy_channel",
     "duplicate_channel",
@@ -32,7 +32,6 @@ _WARNINGS = (
     "wrong_length_in_header",
     "unequal_lengths",
     "inputs_realigned",
-    "other",
 )
 _ROUTES = "stream", "upload"
 _COUNTERS = {
@@ -40,7 +39,7 @@ _COUNTERS = {
     "audio_seconds": ("Audio processed.", "route", _ROUTES),
     "cpu_seconds": ("CPU spent on processing audio.", "route", _ROUTES),
     "refusals": ("Requests refused, and streams ended by an error.", "code", (*STATUSES, "other")),
-    "warnings": ("Warnings given.", "code", _WARNINGS),
+    "warnings": ("Warnings given.", "code", (*WARNINGS, "other")),
 }
 _HISTOGRAMS = {
     "stream_lag_seconds": "From taking up a message of audio to having answered it.",

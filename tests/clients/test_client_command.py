@@ -1,0 +1,80 @@
+import importlib
+import os
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import soundfile
+
+import dereverb
+from tests.support.server import BIN, wait_until
+from tests.support.sounds import RATE, room, to_int16, wav_bytes
+
+SAMPLES = to_int16(room())
+COMMAND = BIN / "dereverb-client"
+
+
+@pytest.fixture(autouse=True)
+def _in_a_folder(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DEREVERB_URL", server.url)
+
+
+def client(*arguments, **keywords):
+    result = subprocess.run([COMMAND, *arguments], capture_output=True, timeout=100, **keywords)
+    assert b"Traceback" not in result.stderr, result.stderr.decode()
+    return result
+
+
+@pytest.mark.parametrize(("format", "flags"), [("WAVEX", []), ("FLAC", []), ("CAF", ["--upload"])])
+def test_a_file_to_a_file(format, flags):
+    soundfile.write("in", SAMPLES, RATE, format=format)
+    assert client("in", "out.wav", "--mics", "0,1", "--option", "t60=1", *flags).returncode == 0
+    expected = to_int16(dereverb.enhance(SAMPLES, RATE, mics="0,1", t60=1))
+    assert np.array_equal(soundfile.read("out.wav", dtype="int16")[0], expected)
+
+
+@pytest.mark.parametrize("data", [SAMPLES.tobytes(), wav_bytes(SAMPLES)], ids=["raw", "wav"])
+def test_a_pipe_to_a_pipe(data):
+    result = client("-", "-", "--sample-rate", "16000", "--channels", "4", input=data)
+    assert result.stdout == to_int16(dereverb.enhance(SAMPLES, RATE)).tobytes()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "says"),
+    [
+        ("missing.wav out.wav", "No such file"),
+        ("- out.wav", "--sample-rate and --channels"),
+        ("- out.wav --sample-rate 16000 --channels 2 --method magic", "smif-beam"),
+        ("- out.wav --url localhost", "not a server's URL"),
+        ("mic out.wav --device no-such-device", "microphone"),
+    ],
+)
+def test_errors(tmp_path, arguments, says):
+    result = client(*arguments.split(), input=bytes(99))
+    assert (result.returncode, list(tmp_path.iterdir())) == (1, [])
+    assert says in result.stderr.decode()
+
+
+def test_a_microphone_until_ctrl_c(server, tmp_path):
+    try:
+        importlib.import_module("sounddevice")
+    except (ImportError, OSError):
+        pytest.skip("needs sounddevice and PortAudio")
+    # A real PortAudio stream, from an ALSA device that plays a file.
+    (tmp_path / "sound.raw").write_bytes(SAMPLES.tobytes())
+    device = f'type file slave.pcm null file /dev/null infile "{tmp_path}/sound.raw" format raw'
+    (tmp_path / ".asoundrc").write_text(f"pcm.array {{ {device} }}")
+    before = server.metric("audio_seconds_total", route="stream")
+    command = [COMMAND, "mic", "out.wav", "--device", "array", "--channels", "4"]
+    with subprocess.Popen(command, env=os.environ | {"HOME": str(tmp_path)}) as recording:
+        try:
+            wait_until(
+                lambda: server.metric("audio_seconds_total", route="stream") > before + 2, 20
+            )
+        finally:
+            recording.send_signal(signal.SIGINT)
+    assert recording.returncode == 0
+    heard, rate = soundfile.read("out.wav")
+    assert (rate, len(heard) >= 2 * RATE, heard.any()) == (RATE, True, True)

@@ -1,0 +1,173 @@
+import asyncio
+import contextlib
+import itertools
+import subprocess
+import sys
+import threading
+import time
+
+import numpy as np
+import pytest
+import soundfile
+from hypothesis import given
+from hypothesis import strategies as st
+
+import dereverb
+import dereverb_client
+from dereverb_client import AsyncClient, Client
+from dereverb_client.replay import Pcm, Replay
+from tests.support.server import Server, free_port, wait_until
+from tests.support.sounds import RATE, agreement_db, codes, level_db, room, to_int16
+
+SAMPLES = to_int16(room())
+
+
+def expected(samples=SAMPLES, **options):
+    return to_int16(dereverb.enhance(samples, RATE, **options))
+
+
+def collect(outputs):
+    return np.frombuffer(b"".join(outputs), "<i2")
+
+
+def test_it_is_light():
+    code = "import sys, dereverb_client.cli; print({'numpy', 'dereverb'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+    assert all(hasattr(dereverb_client, name) for name in dereverb_client.__all__)
+
+
+def test_sync_and_async_streams(server):
+    async def device():
+        for block in np.split(SAMPLES, 100):
+            yield block
+
+    async def listen():
+        return [pcm async for pcm in AsyncClient(server.url).stream(device(), RATE, 4, mics=[2, 1])]
+
+    assert np.array_equal(collect(asyncio.run(listen())), expected(mics="2,1"))
+    pieces = np.array_split(np.frombuffer(SAMPLES.tobytes(), np.uint8), 77)
+    assert np.array_equal(collect(Client(server.url).stream(pieces, RATE, 4)), expected())
+
+
+def test_a_long_file_does_not_deadlock(server):
+    long = np.tile(SAMPLES[:, :2], (200, 1))
+    outputs = Client(server.url).stream(long, RATE, 2, output_encoding="float32")
+    assert sum(map(len, outputs)) == 4 * len(long)
+
+
+def test_sync_and_async_uploads(server, tmp_path):
+    names = [tmp_path / f"{m}.wav" for m in range(4)]
+    for name, channel in zip(names, SAMPLES.T, strict=True):
+        soundfile.write(name, channel, RATE)
+    result = asyncio.run(AsyncClient(server.url).enhance_file(names, tmp_path / "out.flac"))
+    assert (result.method, result.warnings) == ("smif", ())
+    assert np.array_equal(soundfile.read(tmp_path / "out.flac", dtype="int16")[0], expected())
+    with pytest.warns(dereverb_client.ServerWarning, match="one channel"):
+        assert Client(server.url).enhance_file(names[0], tmp_path / "out.wav").method == "wpe"
+    with pytest.raises(dereverb_client.RequestError, match="also an input"):
+        Client(server.url).enhance_file(names, names[3])
+    with pytest.raises(dereverb_client.RequestError, match="Did you mean"):
+        Client(server.url).enhance_file(names, tmp_path / "never.wav", mic=1)
+    assert len(list(tmp_path.iterdir())) == 6
+
+
+@pytest.mark.parametrize(
+    ("blocks", "options", "code"),
+    [
+        (SAMPLES, {"method": "magic"}, "invalid_option"),
+        (SAMPLES / 32768, {}, "invalid_samples"),
+        (SAMPLES.T, {}, "invalid_samples"),
+        (b"RIFF\0\0\0\0WAVE", {}, "format_mismatch"),
+    ],
+)
+def test_errors_are_typed(server, blocks, options, code):
+    with pytest.raises(dereverb_client.RequestError) as error:
+        list(Client(server.url).stream(blocks, RATE, 4, **options))
+    assert error.value.code == code
+
+
+def test_a_source_that_fails_is_answered_first(server):
+    def failing():
+        yield SAMPLES
+        raise OSError("unplugged")
+
+    outputs = []
+    with pytest.raises(OSError, match="unplugged"):
+        outputs.extend(Client(server.url).stream(failing(), RATE, 4))
+    assert np.array_equal(collect(outputs), expected())
+
+
+def test_leaving_early_closes_the_stream(server):
+    with contextlib.closing(
+        Client(server.url).stream(itertools.repeat(SAMPLES), RATE, 4)
+    ) as outputs:
+        next(outputs)
+    wait_until(lambda: not server.metric("streams"))
+    wait_until(lambda: not any("dereverb" in thread.name for thread in threading.enumerate()))
+
+
+def test_without_a_server_the_buffer_is_bounded_and_it_gives_up():
+    taken = itertools.count()
+    endless = (SAMPLES[:RATE] for _ in taken)
+    client = Client(f"http://127.0.0.1:{free_port()}", retry_seconds=1, buffer_seconds=3)
+    with pytest.raises(dereverb_client.UnavailableError, match="Is it running"):
+        list(client.stream(endless, RATE, 4))
+    assert 3 < next(taken) < 12
+
+
+def test_keys_and_a_full_server():
+    with Server(api_keys="secret", max_streams=1) as server:
+        with pytest.raises(dereverb_client.AuthenticationError):
+            list(Client(server.url, "wrong").stream(SAMPLES, RATE, 4))
+        with server.connect({"subprotocols": ["token", "secret"]}) as occupant:
+            (leaving := threading.Timer(1, occupant.close)).start()
+            outputs = collect(Client(server.url, "secret").stream(SAMPLES, RATE, 4))
+            leaving.join()
+        assert np.array_equal(outputs, expected())
+        assert server.metric("refusals_total", code="server_busy") > 0
+
+
+@pytest.mark.parametrize(
+    ("ending", "options"),
+    [("kill", {}), ("stop", {}), ("kill", {"method": "smif-beam", "output_rate": 22050})],
+)
+def test_a_restart_in_mid_stream_leaves_no_gap(ending, options):
+    samples, warnings = to_int16(room(14.0) * [1, 1, 1, 0]), []
+    with Server() as server:
+
+        def device():
+            for n, block in enumerate(np.split(samples, 700)):
+                if n == 400:
+                    wait_until(lambda: server.metric("audio_seconds_total", route="stream") > 7)
+                    getattr(server, ending)()
+                    restart.start()
+                time.sleep(0.001)
+                yield block
+
+        restart = threading.Thread(target=server.start)
+        client = Client(server.url, on_warning=warnings.append)
+        heard = collect(client.stream(device(), RATE, 4, **options))
+        restart.join()
+        assert server.log.count("listening") == 2
+    unbroken = expected(samples, on_warning=lambda _: None, **options)
+    assert codes(warnings) == ["dead_channel"]
+    for ours, theirs in zip(np.split(heard, 28), np.split(unbroken, 28), strict=True):
+        assert level_db(ours) == pytest.approx(level_db(theirs), abs=1)
+    assert agreement_db(unbroken.astype(float), heard) > 15
+
+
+@given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40), st.booleans()), max_size=60))
+def test_replay_answers_each_sample_once_and_in_order(steps):
+    """Against a server that echoes every other sample."""
+    replay, given_out, unanswered = Replay(Pcm(4, 1), Pcm(2, 1), 1), b"", b""
+    audio = np.arange(2000, dtype="<i2")
+    replay.append(memoryview(audio.tobytes()))
+    for sent, answered, drop in [*steps, (4000, 4000, False)]:
+        unanswered += replay.take_unsent(sent)
+        size = min(answered, len(unanswered)) // 4 * 4
+        given_out += replay.answer(np.frombuffer(unanswered[:size], "<i2")[::2].tobytes())
+        unanswered = unanswered[size:]
+        if drop:
+            replay.rewind()
+            unanswered = b""
+    assert given_out == audio[::2].tobytes()

@@ -1,0 +1,90 @@
+"""docker/haproxy.cfg, in front of two servers on loopback."""
+
+import contextlib
+import os
+import subprocess
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from websockets.sync.client import connect
+
+import dereverb
+from dereverb_client import Client
+from tests.support.server import Server, answers, free_port, wait_until
+from tests.support.sounds import RATE, ROOT, agreement_db, level_db, room, to_int16
+
+
+@contextlib.contextmanager
+def balancer(haproxy, *servers):
+    address = f"127.0.0.1:{free_port()}"
+    replicas = {f"REPLICA_{n}": f"127.0.0.1:{each.port}" for n, each in enumerate(servers, 1)}
+    command = [haproxy, "-db", "-f", ROOT / "docker/haproxy.cfg"]
+    with subprocess.Popen(command, env=os.environ | replicas | {"LISTEN": address}) as process:
+        try:
+            wait_until(lambda: answers(f"http://{address}/readyz"), 20)
+            yield address
+        finally:
+            process.terminate()
+
+
+def test_a_full_replica_is_passed_over(program):
+    with (
+        Server(workers=1, max_streams=0) as full,
+        Server(workers=1) as free,
+        balancer(program("haproxy"), full, free) as address,
+        contextlib.ExitStack() as stack,
+    ):
+        for _ in range(4):
+            url = f"ws://{address}/v1/stream?sample_rate=16000&channels=2"
+            assert "Ready" in stack.enter_context(connect(url, proxy=None)).recv()
+        assert full.metric("refusals_total", code="server_busy") >= 2
+
+
+def test_no_sample_is_lost_to_restarts_or_a_kill(program):
+    blocks, done = np.split(to_int16(room(10.0, 2)), 500), threading.Event()
+
+    def device(address):
+        sent = []
+
+        def microphone():
+            while not (done.is_set() and len(sent) % 25 == 0):
+                time.sleep(0.02)
+                sent.append(blocks[len(sent) % len(blocks)])
+                yield sent[-1]
+
+        heard = b"".join(Client(f"http://{address}").stream(microphone(), RATE, 2))
+        return np.concatenate(sent), np.frombuffer(heard, "<i2")
+
+    with (
+        Server(workers=1) as one,
+        Server(workers=1) as two,
+        balancer(program("haproxy"), one, two) as address,
+        ThreadPoolExecutor(4) as pool,
+    ):
+        devices = [pool.submit(device, address) for _ in range(4)]
+        try:
+            wait_until(lambda: (one.metric("streams"), two.metric("streams")) == (2, 2), 20)
+            time.sleep(5)
+            for leaving, staying, end in (
+                (one, two, one.stop),
+                (two, one, two.stop),
+                (one, two, one.kill),
+            ):
+                end()
+                wait_until(lambda: staying.metric("streams") == 4, 20)  # noqa: B023
+                leaving.start()
+                time.sleep(1.5)  # Until HAProxy has seen it.
+        finally:
+            done.set()
+        results = [each.result() for each in devices]
+
+    for sent, heard in results:
+        unbroken = dereverb.enhance(sent, RATE) * 32768
+        assert agreement_db(unbroken, heard) > 12
+        for ours, theirs in zip(
+            heard.reshape(-1, RATE // 2), unbroken.reshape(-1, RATE // 2), strict=True
+        ):
+            assert level_db(ours) == pytest.approx(level_db(theirs), abs=1.5)
