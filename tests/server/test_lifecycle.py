@@ -62,3 +62,12 @@ def test_a_dead_worker_is_replaced_and_its_slots_are_freed():
         assert read_to_end(socket).close_code == 1006
         wait_until(lambda: server.log.count("worker died") == 2)
         assert [server.stream([SAMPLES.tobytes()]).close_code for _ in range(6)] == [1000] * 6
+
+
+def test_an_upload_that_outlasts_the_drain_is_told_to_retry():
+    slow = {"method": "wpe", "wpe_taps": 64}
+    with Server(drain_seconds=0, shutdown_seconds=0) as server, ThreadPoolExecutor() as pool:
+        reply = pool.submit(server.upload, wav_bytes(np.tile(SAMPLES, (600, 1))), **slow)
+        wait_until(lambda: server.metric("uploads"))
+        assert server.stop() == 0
+        assert (reply.result().status_code, reply.result().json()["code"]) == (503, "draining")

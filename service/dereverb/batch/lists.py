@@ -57,8 +57,8 @@ def _decode(path: Path) -> str:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     if "\0" in data.decode(encoding, "replace"):
         raise _invalid(path, "this is not a text list. For one recording, use `dereverb process`")
-    try:
-        return data.decode(encoding)
+    try:  # Names on disk are taken to be UTF-8, even where the locale is not.
+        return os.fsdecode(data.decode(encoding).encode())
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise _invalid(path, f"line {line} is not UTF-8 or UTF-16. Save it as UTF-8") from None

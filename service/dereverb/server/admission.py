@@ -11,8 +11,8 @@ from dereverb.server.problems import Refusal
 from dereverb.server.settings import Settings
 
 TYPICAL_WORK = Plan.make(16_000, 8, Options()).work
-_SOCKET_SHARE = 0.4  # Of a typical stream's cost, which every stream has whatever it computes.
-_ONE_CORE = 45  # A stream that costs more cannot keep up with real time.
+_SOCKET_SHARE = 0.45  # Of a typical stream's cost, which every stream has whatever it computes.
+_ONE_CORE = 40  # A stream that costs more cannot keep up with real time.
 
 Release = Callable[[], None]
 
@@ -26,6 +26,7 @@ class Admission:
     def __init__(self, ledger: Ledger, settings: Settings) -> None:
         self._ledger, self._settings = ledger, settings
         self.draining = asyncio.Event()
+        self.out_of_time = asyncio.Event()  # The drain has lasted as long as it may.
 
     @property
     def is_idle(self) -> bool:

@@ -14,6 +14,7 @@ from dereverb.errors import DereverbError
 from dereverb.plan import Plan
 from dereverb.server.admission import TYPICAL_WORK, Release
 from dereverb.server.logs import log, log_failure
+from dereverb.server.pace import Pace
 from dereverb.server.problems import Refusal, internal_error
 from dereverb.server.protocol import Outgoing, Session, notice
 from dereverb.server.service import Service
@@ -25,7 +26,6 @@ LAST_CALL_SECONDS = 3  # After the grace period, for working off what a fast sen
 _INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to hand to a thread.
 _PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
 _FLUSH_SECONDS = 0.048
-_BURST_SECONDS = 2.0  # A stream that is further ahead of real time than this is not live.
 _TURN_SECONDS = 0.002  # How long a stream may keep the event loop to itself.
 
 T = TypeVar("T")
@@ -54,7 +54,7 @@ class Connection:
         self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
         self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
         self._phase, self._since = _Phase.WORKING, time.monotonic()
-        self._audio_clock = 0.0  # When the audio so far would end, if played as it arrived.
+        self._pace = Pace()
         self._stopping = False
 
     async def run(self) -> None:
@@ -116,15 +116,13 @@ class Connection:
 
     async def _work(self, handle: Callable[[T], list[Outgoing]], data: T, seconds: float) -> float:
         """Handle `seconds` of audio where it disturbs other streams least. Returns the CPU used."""
-        now = time.monotonic()
-        lead = max(self._audio_clock - now, 0) + seconds
-        self._audio_clock = now + min(lead, 2 * _BURST_SECONDS)
-        if lead < _BURST_SECONDS and seconds * self._work_per_second < _INLINE_WORK:
+        is_live = self._pace.is_live(seconds, time.monotonic())
+        if is_live and seconds * self._work_per_second < _INLINE_WORK:
             replies, cpu_seconds = _timed(handle, data)
         else:
             self._phase = _Phase.WORKING
             service = self._service
-            threads = service.live_threads if lead < _BURST_SECONDS else service.bulk_threads
+            threads = service.live_threads if is_live else service.bulk_threads
             replies, cpu_seconds = await asyncio.wrap_future(threads.submit(_timed, handle, data))
         await self._send(replies)
         return cpu_seconds

@@ -7,7 +7,7 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -111,13 +111,17 @@ class JobResponse(Response):
             body = await receive_body(self._request, service.settings, cleanup)
             answering = asyncio.ensure_future(self._answer(Job(service, body, cleanup)))
             hang_up = asyncio.ensure_future(receive())  # With the body read, only this can come.
+            too_late = asyncio.ensure_future(service.admission.out_of_time.wait())
+            rivals: list[asyncio.Future[Any]] = [answering, hang_up, too_late]
             try:
-                await asyncio.wait([answering, hang_up], return_when="FIRST_COMPLETED")
+                await asyncio.wait(rivals, return_when="FIRST_COMPLETED")
             finally:
-                hang_up.cancel()
-                answering.cancel()
-                await asyncio.wait([answering, hang_up])
+                for each in rivals:
+                    each.cancel()
+                await asyncio.wait(rivals)
             if answering.cancelled():
+                if not too_late.cancelled():
+                    service.admission.check_ready()
                 raise ClientDisconnect
             await answering.result()(scope, receive, send_in_time)
 

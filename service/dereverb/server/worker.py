@@ -67,6 +67,8 @@ class Worker(uvicorn.Server):
         self._last_tick = now
         if self._deadline is not None:
             admission.draining.set()
+            if now > self._deadline:
+                admission.out_of_time.set()
             # Idle over all workers: until then this one's socket has to answer /readyz.
-            self.should_exit |= admission.is_idle or now > self._deadline
+            self.should_exit |= admission.is_idle or admission.out_of_time.is_set()
         return await super().on_tick(counter)
