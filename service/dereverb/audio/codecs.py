@@ -117,16 +117,14 @@ def _read_with_ffmpeg(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitS
 
     def blocks() -> Iterator[Samples]:
         read, pending = 0, list[Samples]()
+        interleaver = av.AudioResampler(first.format.packed)
         for frame in itertools.chain([first], frames):
-            if (frame.sample_rate, frame.layout.nb_channels) != (
-                layout.sample_rate,
-                layout.channels,
-            ):
-                message = f"{name} changes its rate or channels midway. Convert it to WAV first."
+            if _kind(frame) != _kind(first):
+                message = f"{name} changes its format midway. Convert it to WAV first."
                 raise AudioError("unreadable_audio", message)
-            pending.append(_as_samples(frame))
+            pending += map(_as_samples, interleaver.resample(frame))
             read += frame.samples
-            if len(pending) * pending[-1].size >= BLOCK_SAMPLES:
+            if len(pending) * frame.samples * layout.channels >= BLOCK_SAMPLES:
                 yield np.concatenate(pending)
                 pending = []
         yield from pending
@@ -153,13 +151,13 @@ def _decode(
         faults[:] = [fault]
 
 
+def _kind(frame: "AudioFrame") -> tuple[int, str, str]:
+    return frame.sample_rate, frame.layout.name, frame.format.name
+
+
 def _as_samples(frame: "AudioFrame") -> Samples:
     encoding = Encoding(frame.format.bytes, frame.format.name.startswith(("flt", "dbl")))
     channels = frame.layout.nb_channels
-    if frame.format.is_planar:
-        import av
-
-        (frame,) = av.AudioResampler(frame.format.packed).resample(frame)
     data = memoryview(frame.planes[0])[: frame.samples * channels * encoding.width]
     return encoding.decode(data).reshape(-1, channels)
 
