@@ -1,5 +1,6 @@
 import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -89,6 +90,11 @@ def test_state_is_under_2_mb_for_8_microphones():
     size, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert 500_000 < size < 2_000_000
+
+
+def test_a_stream_is_freed_without_the_garbage_collector():
+    reference = weakref.ref(dereverb.Stream(RATE, 8))
+    assert reference() is None
 
 
 def test_any_layout_and_type_of_array_will_do():

@@ -44,6 +44,23 @@ def issue_warning(warning: DereverbWarning) -> None:
     warnings.warn(warning, stacklevel=2)
 
 
+class WarningLog:
+    """Keeps warnings, and passes each on once.
+
+    An owner hands this out and not a method of its own, which would be a reference cycle and keep
+    megabytes of state waiting for the garbage collector.
+    """
+
+    def __init__(self, on_warning: OnWarning) -> None:
+        self.seen: list[DereverbWarning] = []
+        self._on_warning = on_warning
+
+    def __call__(self, warning: DereverbWarning) -> None:
+        if all(warning.args != earlier.args for earlier in self.seen):
+            self.seen.append(warning)
+            self._on_warning(warning)
+
+
 @contextlib.contextmanager
 def writing(what: str) -> Iterator[None]:
     """Turn the operating system's refusal to write into an `OutputError`."""

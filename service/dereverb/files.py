@@ -15,7 +15,14 @@ from dereverb.audio.source import Source
 from dereverb.audio.wav_reader import read_raw
 from dereverb.audio.writer import Container, open_writer
 from dereverb.dsp.jit import Samples
-from dereverb.errors import AudioError, DereverbWarning, OnWarning, OptionError, issue_warning
+from dereverb.errors import (
+    AudioError,
+    DereverbWarning,
+    OnWarning,
+    OptionError,
+    WarningLog,
+    issue_warning,
+)
 from dereverb.options import Options
 from dereverb.plan import Plan
 from dereverb.stream import Stream
@@ -58,7 +65,7 @@ class Recording:
     ) -> None:
         if not inputs:
             raise AudioError("unreadable_audio", "There is no input. Give at least one file.")
-        self._on_warning, self._warnings = on_warning, list[DereverbWarning]()
+        self._warn = WarningLog(on_warning)
         with ExitStack() as cleanup:
             self.source = merge([self._open(each, raw, cleanup) for each in inputs], self._warn)
             self.use(options)
@@ -93,7 +100,7 @@ class Recording:
                 on_block(block, enhanced)
             writer.write(rest := stream.flush())
             on_block(rest[:0].reshape(0, plan.channels), rest)
-        return Report(plan.method, plan.mics, frames / plan.sample_rate, tuple(self._warnings))
+        return Report(plan.method, plan.mics, frames / plan.sample_rate, tuple(self._warn.seen))
 
     def _blocks(self) -> Iterator[Samples]:
         try:
@@ -110,10 +117,6 @@ class Recording:
             )
         except OSError as error:
             raise _unreadable(name, error) from None
-
-    def _warn(self, warning: DereverbWarning) -> None:
-        self._warnings.append(warning)
-        self._on_warning(warning)
 
 
 def enhance_file(

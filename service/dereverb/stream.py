@@ -10,7 +10,7 @@ from dereverb.dsp.offline import Segmented
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
 from dereverb.enhancer import Enhancer
-from dereverb.errors import AudioError, DereverbWarning, OnWarning, issue_warning
+from dereverb.errors import AudioError, DereverbWarning, OnWarning, WarningLog, issue_warning
 from dereverb.options import Options
 from dereverb.plan import METHODS, Plan
 
@@ -31,8 +31,8 @@ class Stream:
         **options: Any,
     ) -> None:
         self._plan = Plan.make(sample_rate, channels, Options.parse(options))
-        self._on_warning = on_warning
-        self.warnings: list[DereverbWarning] = []
+        self._warn = WarningLog(on_warning)
+        self.warnings = self._warn.seen
         self._owed = 0  # Samples taken in and not yet given out.
         self.reset()
         if len(self.mics) == 1 and not self._plan.options.method:
@@ -116,11 +116,6 @@ class Stream:
         if not len(spectra):
             return _NOTHING.copy()
         return self._synthesiser.process(self._enhancer.process(spectra))
-
-    def _warn(self, warning: DereverbWarning) -> None:
-        if all(warning.args != earlier.args for earlier in self.warnings):
-            self.warnings.append(warning)
-            self._on_warning(warning)
 
 
 def enhance(

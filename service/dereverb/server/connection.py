@@ -79,6 +79,7 @@ class Connection:
                 await self._close(SERVER_FAULT, [notice("Error", failure)], failure.code)
                 raise failure from None
         finally:
+            self._session.discard()
             log("stream ended", samples_in=self._session.samples_in)
 
     async def _pump(self) -> None:

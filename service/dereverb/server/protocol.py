@@ -6,7 +6,7 @@ from typing import Any
 from dereverb.audio.pcm import ENCODINGS, Format
 from dereverb.audio.raw import RawDecoder
 from dereverb.dsp.jit import Samples
-from dereverb.errors import DereverbError, DereverbWarning
+from dereverb.errors import DereverbError, DereverbWarning, WarningLog
 from dereverb.options import suggest
 from dereverb.plan import Plan
 from dereverb.server.problems import Refusal
@@ -32,7 +32,8 @@ class Session:
         self._identity, self._plan = identity, plan
         self._output_encoding = ENCODINGS[query.output_encoding or query.encoding]
         self._decoder = RawDecoder(self.format)
-        self._outbox: list[Outgoing] = []
+        self._outbox = outbox = list[Outgoing]()
+        self._warn = WarningLog(lambda warning: outbox.append(notice("Warning", warning)))
         options = plan.options.model_dump()
         self._stream = Stream(plan.sample_rate, plan.channels, on_warning=self._warn, **options)
 
@@ -87,6 +88,10 @@ class Session:
         }
         return [*self._collect(), metadata]
 
+    def discard(self) -> None:
+        """Free the state now: an exception's traceback can keep the session itself for long."""
+        del self._stream
+
     def _process(self, block: Samples) -> None:
         self.samples_in += len(block)
         self._answer(self._stream.process(block))
@@ -100,11 +105,9 @@ class Session:
             self.samples_out += len(enhanced)
             self._outbox.append(self._output_encoding.encode(enhanced))
 
-    def _warn(self, warning: DereverbWarning) -> None:
-        self._outbox.append(notice("Warning", warning))
-
     def _collect(self) -> list[Outgoing]:
-        messages, self._outbox = self._outbox, []
+        messages = self._outbox.copy()
+        self._outbox.clear()
         return messages
 
 
