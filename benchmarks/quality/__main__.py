@@ -39,11 +39,9 @@ def scores(measure: Measure, _: Path) -> str:
         ("Held-out", HELD_OUT, 8),
     ):
         cases = [Case(scene, system, mics) for scene in scenes for system in SYSTEMS]
-        results = measure(experiments.sound, cases)
         cell = "{pesq:.2f} / {stoi:.3f} / {srmr:.2f}".format_map
-        rows = [[s, *(cell(results[Case(scene, s, mics)]) for scene in scenes)] for s in SYSTEMS]
         text += f"{title} scenes, {mics} microphones: PESQ / STOI / SRMR\n\n"
-        text += table(["", *scenes], rows) + "\n"
+        text += _grid(measure(experiments.sound, cases), cell) + "\n"
     return text
 
 
@@ -54,10 +52,8 @@ def words(measure: Measure, _: Path) -> str:
     cases = [Case("far", system) for system in far]
     cases += [Case(scene, system) for scene in others for system in ("unprocessed", "smif-beam")]
     results = measure(experiments.words, cases)
-    cells = {case: "{:.0%} ({:.0%} to {:.0%})".format(*rates) for case, rates in results.items()}
-    scenes = ["far", *others]
-    rows = [[s, *(cells.get(Case(scene, s), "") for scene in scenes)] for s in far]
-    return "Word error rate (95% interval), 8 microphones\n\n" + table(["", *scenes], rows)
+    grid = _grid(results, lambda rates: "{:.0%} ({:.0%} to {:.0%})".format(*rates))
+    return f"Word error rate (95% interval), 8 microphones\n\n{grid}"
 
 
 def noise(measure: Measure, output: Path) -> str:
@@ -95,8 +91,15 @@ def convergence(measure: Measure, _: Path) -> str:
 
 def recordings(measure: Measure, _: Path) -> str:
     results = measure(experiments.recording, (Case(r, s) for r in RECORDINGS for s in SYSTEMS))
-    rows = [[s, *(f"{results[Case(name, s)]:.2f}" for name in RECORDINGS)] for s in SYSTEMS]
-    return table(["SRMR", *RECORDINGS], rows)
+    return "Real recordings: SRMR\n\n" + _grid(results, "{:.2f}".format)
+
+
+def _grid(results: dict[Case, Any], show: Callable[[Any], str]) -> str:
+    """A row for each system, and a column for each scene."""
+    cells = {(case.system, case.scene): show(result) for case, result in results.items()}
+    systems, scenes = (dict.fromkeys(names) for names in zip(*cells, strict=True))
+    rows = [[system, *(cells.get((system, scene), "") for scene in scenes)] for system in systems]
+    return table(["", *scenes], rows)
 
 
 def _save(figure: Figure, path: Path) -> str:
@@ -112,6 +115,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument(
+        "--without",
+        nargs="+",
+        choices=[NARA_ONLINE, NARA_OFFLINE],
+        default=[],
+        help="the peers take most of the time",
+    )
     parser.add_argument("--output", type=Path, default=Path("build/quality"), help="for the plots")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
@@ -123,7 +133,7 @@ def main() -> None:
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
 
         def measure(experiment: Callable[[Path, Case], Any], cases: Iterable[Case]) -> dict:
-            cases = list(cases)
+            cases = [case for case in cases if case.system not in arguments.without]
             results = pool.map(functools.partial(experiment, arguments.folder), cases)
             shown = track(results, experiment.__name__, len(cases), console=Console(stderr=True))
             return dict(zip(cases, shown, strict=True))
