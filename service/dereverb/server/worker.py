@@ -12,6 +12,7 @@ from types import FrameType
 import uvicorn
 
 from dereverb.server.app import create_app
+from dereverb.server.backlog import joining_protocol
 from dereverb.server.connection import LAST_CALL_SECONDS
 from dereverb.server.ledger import Ledger
 from dereverb.server.service import Service
@@ -27,13 +28,14 @@ class Worker(uvicorn.Server):
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
+        self._websocket = joining_protocol(settings.max_message_bytes)
         config = uvicorn.Config(
             create_app(self._service),
             log_config=None,
             access_log=False,
             server_header=False,
             lifespan="off",
-            ws="websockets-sansio",
+            ws=self._websocket,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # Audio is proof of life, and a pong can wait behind it.
             ws_max_size=2 * settings.max_message_bytes,  # Up to this, the Error message is ours.
@@ -70,5 +72,10 @@ class Worker(uvicorn.Server):
             if now > self._deadline:
                 admission.out_of_time.set()
             # Idle over all workers: until then this one's socket has to answer /readyz.
-            self.should_exit |= admission.is_idle or admission.out_of_time.is_set()
+            is_done = admission.is_idle and not self._has_websockets()
+            self.should_exit |= is_done or admission.out_of_time.is_set()
         return await super().on_tick(counter)
+
+    def _has_websockets(self) -> bool:
+        """One that is cut before the client answers its close is reset, and can lose output."""
+        return any(isinstance(each, self._websocket) for each in self.server_state.connections)
