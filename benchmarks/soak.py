@@ -17,23 +17,24 @@ from benchmarks.tables import table
 from tests.support.server import Server, wait_until
 from tests.support.sounds import RATE, scene, to_int16
 
-MINUTE = 60 * RATE
+PIECES = 12  # Of a minute. Small, so that the memory measured is the stream's and not the input's.
 
 
-def hard_minutes(speech: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """Speech, mutes, tones, level jumps, clipping and a dead microphone, in a seeded order."""
-    random, mics = np.random.default_rng(0), speech.shape[1]
-    phases = 2 * np.pi * np.arange(MINUTE)[:, None] / RATE
+def hard_minute(speech: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """Speech, level jumps, a mute, a tone, clipping or a dead microphone."""
+    pieces, mics = np.split(speech, PIECES), speech.shape[1]
+    phases = 2 * np.pi * np.arange(len(pieces[0]))[:, None] / RATE
+    tone = 0.5 * np.sin(phases * random.integers(50, 7000) + random.uniform(0, 6, mics))
+    alive = np.arange(mics) != random.integers(mics)
     kinds = [
-        lambda: speech,
-        lambda: speech * np.repeat(10 ** random.uniform(-3, 1.5, (12, 1)), 5 * RATE, axis=0),
-        lambda: np.zeros_like(speech),
-        lambda: 0.5 * np.sin(phases * random.integers(50, 7000) + random.uniform(0, 6, mics)),
-        lambda: np.clip(speech * 100 + 0.2, -1, 1),
-        lambda: speech * (np.arange(mics) != random.integers(mics)),
+        lambda piece: piece,
+        lambda piece: piece * 10 ** random.uniform(-3, 1.5),
+        np.zeros_like,
+        lambda _: tone,
+        lambda piece: np.clip(piece * 100 + 0.2, -1, 1),
+        lambda piece: piece * alive,
     ]
-    for kind in random.choice(len(kinds), count, p=[0.4, 0.2, 0.15, 0.1, 0.1, 0.05]):
-        yield kinds[kind]()
+    return map(kinds[random.choice(len(kinds), p=[0.4, 0.2, 0.15, 0.1, 0.1, 0.05])], pieces)
 
 
 def soak_stream(method: str, mics: int, hours: float) -> list[str]:
@@ -44,9 +45,10 @@ def soak_stream(method: str, mics: int, hours: float) -> list[str]:
         stream.flush()
         return stoi(direct, np.concatenate([stream.process(speech), stream.flush()]), RATE)
 
-    first, sizes = clarity(), []
-    for minute in hard_minutes(speech, round(60 * hours)):
-        assert np.isfinite(stream.process(minute)).all()
+    first, sizes, random = clarity(), [], np.random.default_rng(0)
+    for _ in range(round(60 * hours)):
+        for piece in hard_minute(speech, random):
+            assert np.isfinite(stream.process(piece)).all()
         sizes.append(psutil.Process().memory_info().rss / 1e6)
     stream.process(speech[-10 * RATE :])  # To recover from whatever came last.
     last = clarity()
