@@ -37,10 +37,8 @@ def output(*command: object) -> str:
 
 
 def make_base() -> None:
-    if (
-        subprocess.run(["buildah", "inspect", BASE], env=BUILDAH, capture_output=True).returncode
-        == 0
-    ):
+    found = subprocess.run(["buildah", "inspect", BASE], env=BUILDAH, capture_output=True)
+    if found.returncode == 0:
         return
     suite = output("sh", "-c", ". /etc/os-release && echo $VERSION_CODENAME")
     mirror = output("apt-get", "indextargets", "--format", "$(REPO_URI)", f"Release: {suite}")
@@ -66,21 +64,8 @@ def build() -> None:
 
 def inside(root: str, config: dict, *command: str, **env: object) -> list[str]:
     variables = [*config["Env"], *(f"{name}={value}" for name, value in env.items())]
-    user = f"--userspec={config['User']}"
-    return [
-        "unshare",
-        "--mount",
-        "sh",
-        "-ec",
-        ENTER,
-        root,
-        user,
-        root,
-        "env",
-        "-i",
-        *variables,
-        *command,
-    ]
+    enter = ["unshare", "--mount", "sh", "-ec", ENTER, root, f"--userspec={config['User']}", root]
+    return [*enter, "env", "-i", *variables, *command]
 
 
 def check(

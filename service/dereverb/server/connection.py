@@ -43,12 +43,8 @@ class Connection:
     def __init__(
         self, socket: WebSocket, session: Session, plan: Plan, service: Service, release: Release
     ) -> None:
-        self._socket, self._session, self._service, self._release = (
-            socket,
-            session,
-            service,
-            release,
-        )
+        self._socket, self._session = socket, session
+        self._service, self._release = service, release
         self._settings, self._metrics = service.settings, service.metrics
         self._work_per_second = plan.work / TYPICAL_WORK
         self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
