@@ -34,6 +34,7 @@ def encode(samples, container, codec, rate=RATE, seekable=True):
     target = file if seekable else type("Pipe", (), {"write": staticmethod(file.write)})()
     layout = {2: "stereo", 8: "7.1"}[samples.shape[1]]
     with av.open(target, "w", container) as output:
+        output.metadata["title"] = "A title"
         track = output.add_stream(codec, rate, layout=layout)
         frame = av.AudioFrame.from_ndarray(to_int16(samples).reshape(1, -1), "s16", layout)
         frame.sample_rate, frame.pts = rate, 0
@@ -182,3 +183,12 @@ def test_damaged_files_never_fail_in_another_way(tmp_path):
         except dereverb.DereverbError:
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+@pytest.mark.parametrize(("container", "codec"), [("mp4", "aac"), ("webm", "libopus")])
+def test_a_tag_that_is_not_utf_8_does_no_harm(read_data, container, codec):
+    data = encode(room(1.0, 2, 48_000), container, codec, 48_000)
+    assert b"A title" in data
+    samples, _, warnings = read_data(data.replace(b"A title", "Réunion".encode("latin-1")))
+    assert not warnings
+    np.testing.assert_array_equal(samples, read_data(data)[0])

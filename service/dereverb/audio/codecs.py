@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import soundfile
@@ -94,8 +94,11 @@ def _read_with_libsndfile(
 def _read_with_ffmpeg(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
     import av  # Slow to load, and most files do without it.
 
+    # Before version 19, which dropped this argument, a tag that is not UTF-8 is fatal without it.
+    is_old = int(av.__version__.split(".")[0]) < 19
+    leniency: dict[str, Any] = {"metadata_errors": "replace"} if is_old else {}
     try:
-        container = av.open(_Nameless(file), "r", options=_FFMPEG_LIMITS, metadata_errors="replace")
+        container = av.open(_Nameless(file), "r", options=_FFMPEG_LIMITS, **leniency)
     except (av.FFmpegError, OSError, ValueError):
         raise AudioError(
             "unreadable_audio",
