@@ -100,6 +100,7 @@ def test_channel_and_message_limits(small):
     replies = small.stream([PCM, PCM * 2])
     assert (replies.kinds, len(replies.audio)) == (["Ready", "message_too_large"], 2 * RATE)
     assert small.stream([PCM * 4]).close_code == 1009
+    assert small.stream([PCM, PCM * 300]).close_code == 1009  # Refused while it is being sent.
 
 
 def test_upload_size_and_duration(small, scratch):

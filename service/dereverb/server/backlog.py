@@ -1,12 +1,9 @@
 """Lets a stream that has fallen behind catch up in one step, which costs less than many."""
 
 import asyncio
-from typing import Any, cast
-
-from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from typing import Any
 
 Event = dict[str, Any]
-_MOST_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the event loop.
 
 
 class Backlog(asyncio.Queue[Event]):
@@ -25,14 +22,3 @@ class Backlog(asyncio.Queue[Event]):
                 return
         self._last = item
         super().put_nowait(item)
-
-
-def joining_protocol(max_message_bytes: int) -> type[asyncio.Protocol]:
-    """uvicorn's websocket protocol, with a `Backlog` for its queue: ASGI cannot look ahead."""
-
-    class JoiningProtocol(WebSocketsSansIOProtocol):
-        def connection_made(self, transport: asyncio.BaseTransport) -> None:
-            self.queue = cast("Any", Backlog(min(_MOST_JOINED, max_message_bytes)))
-            super().connection_made(transport)
-
-    return JoiningProtocol

@@ -12,11 +12,11 @@ from types import FrameType
 import uvicorn
 
 from dereverb.server.app import create_app
-from dereverb.server.backlog import joining_protocol
 from dereverb.server.connection import LAST_CALL_SECONDS
 from dereverb.server.ledger import Ledger
 from dereverb.server.service import Service
 from dereverb.server.settings import Settings
+from dereverb.server.wire import OVERSIZE, Wire
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 _TICK_SECONDS = 0.1  # uvicorn's.
@@ -28,17 +28,16 @@ class Worker(uvicorn.Server):
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
-        self._websocket = joining_protocol(settings.max_message_bytes)
         config = uvicorn.Config(
             create_app(self._service),
             log_config=None,
             access_log=False,
             server_header=False,
             lifespan="off",
-            ws=self._websocket,
+            ws=Wire,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # Audio is proof of life, and a pong can wait behind it.
-            ws_max_size=2 * settings.max_message_bytes,  # Up to this, the Error message is ours.
+            ws_max_size=OVERSIZE * settings.max_message_bytes,
             timeout_graceful_shutdown=2,
         )
         super().__init__(config)
@@ -78,4 +77,4 @@ class Worker(uvicorn.Server):
 
     def _has_websockets(self) -> bool:
         """One that is cut before the client answers its close is reset, and can lose output."""
-        return any(isinstance(each, self._websocket) for each in self.server_state.connections)
+        return any(isinstance(each, Wire) for each in self.server_state.connections)
