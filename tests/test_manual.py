@@ -8,8 +8,8 @@ import sys
 import pytest
 
 from dereverb import Options
-from dereverb.server import metrics
-from dereverb.server.problems import STATUSES
+from dereverb.server.http.problems import STATUSES
+from dereverb.server.processes import metrics
 from dereverb.server.settings import Settings
 from tests.support.manual import PAGES, examples
 from tests.support.server import BIN, answers, free_port, wait_until

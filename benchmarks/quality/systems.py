@@ -43,5 +43,5 @@ def _enhance(system: str, samples: np.ndarray) -> np.ndarray:
 @functools.cache
 def _engine_digest() -> str:
     package = Path(dereverb.__file__).parent
-    sources = [*sorted(package.glob("dsp/*.py")), package / "stream.py", package / "options.py"]
+    sources = [*sorted(package.glob("dsp/**/*.py")), package / "stream.py", package / "options.py"]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from dereverb.dsp.denoise import Denoiser
-from dereverb.dsp.jit import Spectra
-from dereverb.dsp.method import Method, Setup
-from dereverb.dsp.microphones import Health, Monitor
-from dereverb.dsp.wpe import Wpe
+from dereverb.dsp.channels.health import Health, Monitor
+from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.denoise import Denoiser
+from dereverb.dsp.methods.wpe import Wpe
+from dereverb.dsp.vector.compiling import Spectra
 from dereverb.errors import DereverbWarning, OnWarning
 from dereverb.options import Options
 from dereverb.plan import METHODS, Plan

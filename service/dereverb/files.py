@@ -14,7 +14,7 @@ from dereverb.audio.reader import open_source
 from dereverb.audio.source import Source
 from dereverb.audio.wav_reader import read_raw
 from dereverb.audio.writer import Container, open_writer
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import (
     AudioError,
     DereverbWarning,

@@ -4,12 +4,12 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from dereverb.dsp.beam import SmifBeam
-from dereverb.dsp.method import Method
-from dereverb.dsp.offline import SmifBatch, WpeBatch
-from dereverb.dsp.smif import Smif, SmifMultichannel
+from dereverb.dsp.methods.base import Method
+from dereverb.dsp.methods.beam import SmifBeam
+from dereverb.dsp.methods.offline import SmifBatch, WpeBatch
+from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
+from dereverb.dsp.methods.wpe import Wpe
 from dereverb.dsp.stft import Framing
-from dereverb.dsp.wpe import Wpe
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import MAX_CHANNELS, MAX_MICS, MAX_RATE, MIN_RATE, MethodName, Options
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dereverb.dsp.jit import Samples
-from dereverb.dsp.offline import Segmented
+from dereverb.dsp.methods.offline import Segmented
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.enhancer import Enhancer
 from dereverb.errors import AudioError, DereverbWarning, OnWarning, WarningLog, issue_warning
 from dereverb.options import Options

@@ -12,7 +12,7 @@ import soundfile
 
 from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
 from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import AudioError, OnWarning
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dereverb.audio.pcm import Format
 from dereverb.audio.source import BLOCK_SAMPLES, Source
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
 _PROBE_FRAMES = 1 << 19  # Offsets are measured on this much of the start.

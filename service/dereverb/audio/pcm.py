@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 if TYPE_CHECKING:
-    from dereverb.dsp.jit import Samples
+    from dereverb.dsp.vector.compiling import Samples
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dereverb.audio.pcm import Format, PcmDecoder
 from dereverb.errors import AudioError
 
 if TYPE_CHECKING:
-    from dereverb.dsp.jit import Samples
+    from dereverb.dsp.vector.compiling import Samples
 
 _LONGEST_HEADER = 1 << 16
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dereverb.audio.pcm import Format
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import DereverbWarning
 
 BLOCK_SAMPLES = 1 << 17  # Over all channels.

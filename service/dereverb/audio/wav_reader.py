@@ -9,7 +9,7 @@ from dereverb.audio.pcm import Encoding, Format, PcmDecoder
 from dereverb.audio.raw import RawDecoder
 from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
 from dereverb.audio.wav import Header
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import DereverbWarning, OnWarning
 
 _LEAST_UNDECLARED = 4096  # Fewer stray bytes after the data are a tag or padding.

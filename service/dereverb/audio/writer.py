@@ -7,7 +7,7 @@ import soundfile
 
 from dereverb.audio import wav
 from dereverb.audio.pcm import Encoding, Format
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import OptionError
 
 Container = Literal["wav", "flac", "raw"]

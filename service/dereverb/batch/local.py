@@ -15,7 +15,7 @@ from typing import cast
 
 from dereverb.batch.task import Outcome, Task
 from dereverb.cores import default_workers
-from dereverb.dsp.jit import compile_all
+from dereverb.dsp.vector.compiling import compile_all
 
 ATTEMPTS = 3
 WORKER_DIED = f"Its worker died {ATTEMPTS} times. Check for a lack of memory, and run it again."

@@ -47,7 +47,7 @@ def serve(
     from dereverb.server.settings import Settings
 
     settings = Settings.load(host=host, port=port, workers=workers)
-    from dereverb.server import supervisor
+    from dereverb.server.processes import supervisor
 
     supervisor.serve(settings)
 
@@ -60,7 +60,7 @@ app.command()(batch)
 def compile_kernels() -> None:
     """Compile the kernels for this processor now, and print where they are cached."""
     import dereverb.stream  # noqa: F401  (It imports every kernel.)
-    from dereverb.dsp.jit import cache_folder, compile_all
+    from dereverb.dsp.vector.compiling import cache_folder, compile_all
 
     compile_all()
     print(cache_folder())

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import OptionError
 from dereverb.plan import Plan
 

@@ -17,7 +17,7 @@ from dereverb.options import Options
 
 if TYPE_CHECKING:
     from dereverb.audio.pcm import Format
-    from dereverb.dsp.jit import Samples
+    from dereverb.dsp.vector.compiling import Samples
     from dereverb.files import OnBlock
 
 PIPE = Path("-")

@@ -3,7 +3,7 @@
 import numpy as np
 import soxr
 
-from dereverb.dsp.jit import Samples
+from dereverb.dsp.vector.compiling import Samples
 
 
 class Resampler:

@@ -7,8 +7,17 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numba import types
 
-from dereverb.dsp.jit import Floats1, Floats2, Floats3, Ints1, Samples, Spectra, kernel, step
-from dereverb.dsp.lanes import WIDTH, tiles_for, zeros
+from dereverb.dsp.vector.compiling import (
+    Floats1,
+    Floats2,
+    Floats3,
+    Ints1,
+    Samples,
+    Spectra,
+    kernel,
+    step,
+)
+from dereverb.dsp.vector.lanes import WIDTH, tiles_for, zeros
 from dereverb.options import FRAME_SECONDS
 
 OVERLAP = 4  # Frames that cover each sample.

@@ -6,20 +6,17 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
 import dereverb
-from dereverb.server import (
-    page_routes,
-    status_routes,
-    stream_route,
-    transcription_route,
-    upload_route,
-)
-from dereverb.server.gate import Gate
-from dereverb.server.job import METHOD_HEADER, WARNINGS_HEADER
-from dereverb.server.openapi import SECURITY_SCHEMES
-from dereverb.server.problems import Refusal, problem_response
-from dereverb.server.service import Service
-from dereverb.server.sphinx import Sphinx
-from dereverb.server.upstream import Upstream
+from dereverb.server.http import page, status
+from dereverb.server.http.access import AccessControl
+from dereverb.server.http.openapi import SECURITY_SCHEMES
+from dereverb.server.http.problems import Refusal, problem_response
+from dereverb.server.processes.resources import Resources
+from dereverb.server.streams import route as streams
+from dereverb.server.transcription import route as transcription
+from dereverb.server.transcription.sphinx import Sphinx
+from dereverb.server.transcription.upstream import Upstream
+from dereverb.server.uploads import route as uploads
+from dereverb.server.uploads.job import METHOD_HEADER, WARNINGS_HEADER
 
 _DESCRIPTION = """Takes room reverberation out of speech.
 
@@ -29,8 +26,8 @@ End with `{"type":"CloseStream"}`.
 """
 
 
-def create_app(service: Service) -> FastAPI:
-    settings = service.settings
+def create_app(resources: Resources) -> FastAPI:
+    settings = resources.settings
     app = FastAPIOffline(
         title="dereverb",
         version=dereverb.__version__,
@@ -40,13 +37,13 @@ def create_app(service: Service) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False},
         exception_handlers={HTTPException: _no_such_route},
     )
-    app.state.service = service
+    app.state.resources = resources
     app.state.recogniser = Upstream(settings) if settings.asr_url else Sphinx()
-    for routes in stream_route, upload_route, transcription_route, status_routes, page_routes:
+    for routes in streams, uploads, transcription, status, page:
         app.include_router(routes.router)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES
 
-    app.add_middleware(Gate, service)
+    app.add_middleware(AccessControl, resources)
     if settings.allowed_origins:
         app.add_middleware(
             CORSMiddleware,

@@ -1,0 +1,1 @@
+"""The methods: each turns multichannel spectra into mono spectra."""

@@ -1,0 +1,52 @@
+"""What every method is: a small class that turns multichannel spectra into mono spectra."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dereverb.dsp.stft import SMIF_WINDOW, Framing, Window
+from dereverb.dsp.vector.compiling import Spectra
+from dereverb.options import Options
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a method is built for."""
+
+    mics: int
+    framing: Framing
+    options: Options
+    midstream: bool = False  # It takes over from another, so it must start at full level.
+
+
+class Method(ABC):
+    window: ClassVar[Window] = SMIF_WINDOW
+    least_mics: ClassVar[int] = 2
+    live: ClassVar[bool] = True
+    rehearsal_seconds: ClassVar[float] = 0  # What it needs to rehear when it takes over.
+
+    def __init__(self, setup: Setup) -> None:
+        self.setup = setup
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        """The values of those options whose defaults are the method's own."""
+        return {}
+
+    @classmethod
+    @abstractmethod
+    def work(cls, mics: int, options: Options) -> float:
+        """Rough vector operations per tile and frame, by which a server weighs its load."""
+
+    @abstractmethod
+    def process(self, spectra: Spectra) -> Spectra:
+        """(frames, mics, bins) in, (frames, bins) out. Only batch methods hold frames back."""
+
+    def flush(self) -> Spectra:
+        """The frames that were held back."""
+        return self.new_frames(0)
+
+    def new_frames(self, count: int) -> Spectra:
+        return np.empty((count, self.setup.framing.padded_bins), np.complex64)

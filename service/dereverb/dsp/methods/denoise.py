@@ -1,0 +1,75 @@
+"""Suppression of steady noise in mono spectra.
+
+The noise is tracked by speech presence probability (Gerkmann and Hendriks, 2012), and taken out by
+a decision-directed Wiener gain (Ephraim and Malah, 1984).
+"""
+
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.vector.compiling import Spectra, kernel, step
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    Complex2,
+    Real,
+    Real1,
+    at_least,
+    at_most,
+    from_bins,
+    power,
+    to_bins,
+    zeros,
+)
+
+_FLOOR = 10 ** (-12 / 20)  # Deeper suppression makes what is left of the noise warble.
+_SPEECH_SNR = 10 ** (15 / 10)  # What a bin's SNR is taken to be when it holds speech.
+_NOISE_RATE, _PRESENCE_RATE, _SNR_RATE = 0.1, 0.07, 0.1
+_FIRST_FRAMES = 8  # The first estimate of the noise is their mean.
+_TINY = 1e-24
+
+
+class Denoiser:
+    def __init__(self, framing: Framing) -> None:
+        self._frame = 0
+        self._noise, self._presence, self._speech = zeros((3, framing.tiles), REAL)
+
+    def process(self, spectra: Spectra) -> None:
+        """Works in place, on (frames, bins)."""
+        _denoise(spectra.view(COMPLEX), self._noise, self._presence, self._speech, self._frame)
+        self._frame += len(spectra)
+
+
+@kernel
+def _denoise(
+    spectra: Complex2, noise: Real1, presence: Real1, speech: Real1, first_frame: int
+) -> None:
+    mode = flush_denormals()
+    for frame in range(len(spectra)):
+        for tile in range(len(noise)):
+            x = from_bins(spectra[frame, tile])
+            heard = power(x)
+            if first_frame + frame < _FIRST_FRAMES:
+                noise[tile] += (heard - noise[tile]) * (1 / (first_frame + frame + 1))
+
+            likely = _speech_probability(heard / (noise[tile] + _TINY))
+            presence[tile] += _PRESENCE_RATE * (likely - presence[tile])
+            # Speech that never pauses is louder noise: let the estimate rise to it.
+            likely = at_most(likely, at_least(1 - 100 * (presence[tile] - 0.99), 0.99))
+            # Digital silence says nothing of the noise.
+            rate = _NOISE_RATE * at_most(heard / _TINY, 1)
+            noise[tile] += rate * (1 - likely) * (heard - noise[tile])
+
+            expected = speech[tile] + _SNR_RATE * (at_least(heard - noise[tile], 0) - speech[tile])
+            gain = expected / (expected + noise[tile] + _TINY)
+            speech[tile] = gain * gain * heard
+            spectra[frame, tile] = to_bins(x * at_least(gain, _FLOOR))
+    restore_denormals(mode)
+
+
+@step
+def _speech_probability(snr: Real) -> Real:
+    # exp(−z) as (1 + z/64)⁻⁶⁴, which vectorises.
+    decay = 1 / (1 + snr * (_SPEECH_SNR / (1 + _SPEECH_SNR) / 64))
+    for _ in range(6):
+        decay *= decay
+    return 1 / (1 + (1 + _SPEECH_SNR) * decay)

@@ -1,0 +1,117 @@
+"""The methods for files, which hear a whole stretch before they answer."""
+
+from abc import abstractmethod
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.smif.method import Smif
+from dereverb.dsp.methods.wpe import checked_taps
+from dereverb.dsp.stft import WPE_WINDOW, Framing
+from dereverb.dsp.vector.compiling import Spectra
+from dereverb.options import Options
+
+_SEGMENT_SECONDS = 30
+_SEGMENT_BYTES = 256 << 20
+_FRAMES_PER_COEFFICIENT = 4
+
+
+class Segmented(Method):
+    """Works through a recording in segments of bounded size. Each rehears a sixth of the last."""
+
+    live = False
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        frames = self.segment_frames(setup.framing, setup.mics)
+        self._segment = np.empty((frames, setup.mics, setup.framing.padded_bins), np.complex64)
+        self._filled = self._answered = 0
+
+    @staticmethod
+    def segment_frames(framing: Framing, mics: int) -> int:
+        affordable = _SEGMENT_BYTES // (8 * mics * framing.padded_bins)
+        return min(round(_SEGMENT_SECONDS * framing.frame_rate), affordable)
+
+    @abstractmethod
+    def enhance(self, segment: Spectra) -> Spectra:
+        """(frames, mics, bins) in, (frames, bins) out."""
+
+    def process(self, spectra: Spectra) -> Spectra:
+        room = len(self._segment) - self._filled
+        self._segment[self._filled :][: len(spectra)] = spectra[:room]
+        self._filled += min(room, len(spectra))
+        if len(spectra) <= room:
+            return self.new_frames(0)
+        enhanced = self.flush()
+        self._filled = self._answered = len(self._segment) // 6
+        self._segment[: self._filled] = self._segment[-self._filled :]
+        return np.concatenate([enhanced, self.process(spectra[room:])])
+
+    def flush(self) -> Spectra:
+        segment, answered = self._segment[: self._filled], self._answered
+        self._filled = self._answered = 0
+        return self.enhance(segment)[answered:] if len(segment) else self.new_frames(0)
+
+
+class SmifBatch(Segmented):
+    """SMIF with one CTF, identified from the whole segment."""
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        return 2 * Smif.work(mics, options)
+
+    def enhance(self, segment: Spectra) -> Spectra:
+        # At a fixed level, since nothing here forgets the initial loading, which is absolute.
+        scale = np.float32(0.1 / (np.abs(segment).mean() + 1e-12))
+        segment = segment * scale
+        smif = Smif(self.setup)
+        smif.forgetting = 1.0
+        smif.process(segment)
+        smif.learning = False
+        smif.forget_frames()
+        return smif.process(segment) / scale
+
+
+class WpeBatch(Segmented):
+    """Iterative WPE (Nakatani et al., 2010), with the paper's BWPE settings as its defaults."""
+
+    window = WPE_WINDOW
+    least_mics = 1
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        inputs = mics * checked_taps(options.wpe_taps or 10, mics)
+        return 10 * options.wpe_iterations * inputs**2
+
+    def enhance(self, segment: Spectra) -> Spectra:
+        options = self.setup.options
+        heard = int(segment.any(axis=(1, 2)).sum())
+        # With too few frames for each coefficient, the filter predicts the speech itself.
+        taps = min(options.wpe_taps or 10, heard // (_FRAMES_PER_COEFFICIENT * self.setup.mics))
+        enhanced = segment[:, 0].copy()
+        for k in range(self.setup.framing.bins if taps else 0):
+            x = segment[:, :, k].astype(np.complex128)
+            enhanced[:, k] = _wpe(x, taps, options.wpe_delay or 3, options.wpe_iterations)
+        return enhanced
+
+
+def _wpe(
+    x: NDArray[np.complex128], taps: int, delay: int, iterations: int
+) -> NDArray[np.complex128]:
+    """One bin: (frames, mics) in, the reference's (frames,) out."""
+    sounding = x.any(axis=1)  # Digital silence would outweigh everything else.
+    if not sounding.any():
+        return x[:, 0]
+    padded = np.pad(x, ((delay + taps - 1, 0), (0, 0)))
+    past = sliding_window_view(padded, taps, axis=0)[: len(x)].reshape(len(x), -1)
+    residual = x
+    for _ in range(iterations):
+        variance = np.mean(residual.real**2 + residual.imag**2, axis=1)
+        weights = sounding / np.maximum(variance, 1e-10 * variance.max() + 1e-40)
+        weighted = (past.conj() * weights[:, None]).T
+        covariance = weighted @ past
+        covariance += np.eye(len(covariance)) * (1e-13 * covariance.trace().real + 1e-30)
+        residual = x - past @ np.linalg.solve(covariance, weighted @ x)
+    return np.asarray(residual[:, 0] * sounding)

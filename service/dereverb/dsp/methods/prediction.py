@@ -1,0 +1,148 @@
+"""Adaptive weighted prediction of late reverberation from earlier frames.
+
+This is recursive least squares in Gentleman's square-root-free QR form, with error feedback. It
+gives the residuals of the textbook form, but keeps a factor of the covariance, which only decays,
+where the textbook keeps the inverse, which grows in silence until it overflows.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dereverb.dsp.vector.compiling import Ints1, Spectra, kernel, step
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    Complex1,
+    Complex2,
+    Complex3,
+    Real,
+    Real1,
+    Real2,
+    as_real,
+    at_most,
+    conj,
+    from_bins,
+    power,
+    scratch,
+    sqrt,
+    to_bins,
+    zeros,
+)
+from dereverb.options import MAX_MICS
+
+MAX_INPUTS = 256  # Microphones times taps.
+DAMPING = 1e-4  # Added to every pivot: holds still what the data leaves undetermined.
+SMOOTHING = 0.5  # Of the variance, from frame to frame.
+CUT_OFF = 1e-3  # A frame this far below the ones before it was cut off, and did not decay.
+_TINY = 1e-24
+
+_row = scratch(COMPLEX, MAX_INPUTS + MAX_MICS)
+
+
+class Predictor:
+    """Takes from the first `targets` microphones what all of them, `lags` frames ago, predict."""
+
+    def __init__(
+        self, tiles: int, mics: int, targets: int, lags: Sequence[int], forgetting: float
+    ) -> None:
+        inputs = mics * len(lags)
+        self._targets, self._forgetting, self._frame = targets, forgetting, 0
+        self._lags = np.array(lags, np.int64)
+        self._history = zeros((tiles, max(lags), mics), COMPLEX)
+        self._variance = zeros((tiles,), REAL)
+        self._factor = zeros((tiles, self.coefficients(inputs, targets)), COMPLEX)
+        self._pivots = zeros((tiles, inputs), REAL)
+        self._pivots["real"] = 1
+
+    @staticmethod
+    def coefficients(inputs: int, targets: int) -> int:
+        return inputs * (inputs - 1) // 2 + inputs * targets
+
+    def process(self, spectra: Spectra) -> Spectra:
+        """(frames, mics, bins) in, (frames, targets, bins) out."""
+        residuals = np.empty((len(spectra), self._targets, spectra.shape[2]), np.complex64)
+        _predict(
+            spectra.view(COMPLEX),
+            residuals.view(COMPLEX),
+            self._history,
+            self._variance,
+            self._factor,
+            self._pivots,
+            self._lags,
+            self._frame,
+            self._forgetting,
+        )
+        self._frame += len(spectra)
+        return residuals
+
+
+@kernel
+def _predict(
+    spectra: Complex3,
+    residuals: Complex3,
+    history: Complex3,
+    variance: Real1,
+    factor: Complex2,
+    pivots: Real2,
+    lags: Ints1,
+    first_frame: int,
+    forgetting: float,
+) -> None:
+    mode = flush_denormals()
+    depth, mics = history.shape[1:]
+    inputs, targets = pivots.shape[1], residuals.shape[1]
+    row = _row()
+    for tile in range(len(history)):
+        for frame in range(len(spectra)):
+            number = first_frame + frame
+            for tap in range(len(lags)):
+                earlier = history[tile, (number - lags[tap]) % depth]
+                for m in range(mics):
+                    row[tap * mics + m] = earlier[m]
+            newest = history[tile, number % depth]
+            for m in range(mics):
+                row[inputs + m] = newest[m] = from_bins(spectra[frame, m, tile])
+
+            heard = _mean_power(newest)
+            variance[tile] = SMOOTHING * variance[tile] + (1 - SMOOTHING) * heard
+            # 1 / variance, but for a cut-off frame, which says nothing of the room.
+            guarded = 1 / (variance[tile] + CUT_OFF * _mean_power(row[:inputs]) + _TINY)
+            weight = guarded * at_most(heard / (CUT_OFF * variance[tile] + _TINY), 1)
+            _rotate(row[: inputs + targets], factor[tile], pivots[tile], weight, forgetting)
+
+            for m in range(targets):
+                # A wrong prediction, as when a mute begins, may not add a sound of its own.
+                limit = sqrt(at_most(4 * mics * heard / power(row[inputs + m]), 1))
+                residuals[frame, m, tile] = to_bins(row[inputs + m] * limit)
+    restore_denormals(mode)
+
+
+@step
+def _rotate(
+    row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float
+) -> None:
+    """Fold a row of inputs, then targets, into the factor. The targets become their residuals."""
+    start = 0
+    for i in range(len(pivots)):
+        innovation = row[i]
+        before = forgetting * pivots[i] + DAMPING
+        pivots[i] = before + weight * power(innovation)
+        share = weight / pivots[i]
+        gain = share * conj(innovation)
+        weight = share * before
+        rest, coefficients = row[i + 1 :], factor[start:]
+        for j in range(len(rest)):
+            residual = rest[j] - innovation * coefficients[j]
+            coefficients[j] += gain * residual
+            rest[j] = residual
+        start += len(rest)
+
+
+@step
+def _mean_power(values: Complex1) -> Real:
+    summed = as_real(0)
+    for n in range(len(values)):
+        summed += power(values[n])
+    return summed * (1 / len(values))

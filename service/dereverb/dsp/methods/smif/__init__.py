@@ -1,0 +1,1 @@
+"""SMIF: `ctf` identifies the room, `mint` inverts it, and `method` joins the two."""

@@ -1,0 +1,187 @@
+"""Spectral magnitude inverse filtering, as in the paper: identify the room, then invert it."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.smif import ctf, mint
+from dereverb.dsp.stft import OVERLAP
+from dereverb.dsp.vector.compiling import Ints2, Spectra, kernel, step
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    Complex,
+    Complex1,
+    Complex2,
+    Complex3,
+    Complex4,
+    Real3,
+    Real4,
+    as_real,
+    at_least,
+    from_bins,
+    power,
+    scratch,
+    sqrt,
+    to_bins,
+    zeros,
+)
+from dereverb.dsp.vector.prefetch import prefetch
+from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
+
+_per_microphone = scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
+
+
+class Smif(Method):
+    """The pairwise scheme: every pair of microphones is inverted, and the results averaged."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        tiles, mics, taps = setup.framing.tiles, setup.mics, setup.options.ctf_taps
+        self.forgetting = self.resolve(mics, setup.options)["forgetting"]
+        self.learning = True
+        self._step_size = setup.options.step_size
+        self._floor = 10 ** (setup.options.floor_db / 20)
+        self._frame = 0
+        self._groups = np.array(self.groups(mics), np.int64)
+        self._history = zeros((tiles, OVERLAP, mics, taps), COMPLEX)
+        self._own = zeros((tiles, taps, taps), COMPLEX)
+        self._others = zeros((tiles, taps, taps), COMPLEX)
+        self._cross = zeros((tiles, mics - 1, taps, taps), COMPLEX)
+        self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
+        if setup.midstream:
+            self._filters["real"][:, :, :, 0] = 1  # Passes the mean magnitude through.
+
+    @staticmethod
+    def groups(mics: int) -> list[tuple[int, ...]]:
+        return list(itertools.combinations(range(mics), 2))
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        memory = 10 * options.ctf_taps  # Frames.
+        forgetting = options.forgetting or (memory - 1) / (memory + 1)
+        return {"ctf_length": options.ctf_taps, "forgetting": forgetting}
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        taps = options.ctf_taps
+        members = sum(len(group) for group in cls.groups(mics))
+        unrolling = 1 if taps == 4 else 1.5
+        return unrolling * (mics * (4 * taps**3 + 20 * taps**2) + 3 * members * taps**2)
+
+    def forget_frames(self) -> None:
+        """Prepare for frames that do not follow the last ones. The room is kept."""
+        self._history.view(np.float32).fill(0)
+
+    def process(self, spectra: Spectra) -> Spectra:
+        enhanced = self.new_frames(len(spectra))
+        _dereverberate(
+            spectra.view(COMPLEX),
+            enhanced.view(COMPLEX),
+            self._history,
+            self._own,
+            self._others,
+            self._cross,
+            self._filters,
+            self._groups,
+            self._frame,
+            self.learning,
+            self.forgetting,
+            self._step_size,
+            self._floor,
+        )
+        self._frame += len(spectra)
+        return enhanced
+
+
+class SmifMultichannel(Smif):
+    """The multichannel scheme: all microphones are inverted as one group."""
+
+    @staticmethod
+    def groups(mics: int) -> list[tuple[int, ...]]:
+        return [tuple(range(mics))]
+
+
+@kernel
+def _dereverberate(
+    spectra: Complex3,
+    enhanced: Complex2,
+    history: Complex4,
+    own: Complex3,
+    others: Complex3,
+    cross: Complex4,
+    filters: Real4,
+    groups: Ints2,
+    first_frame: int,
+    learning: bool,
+    forgetting: float,
+    step_size: float,
+    floor: float,
+) -> None:
+    mode = flush_denormals()
+    taps, size = own.shape[1], groups.shape[1]
+    for tile in range(len(history)):  # Outermost, so that a tile's state stays in cache.
+        state = own[tile], others[tile], cross[tile], filters[tile]
+        after = min(tile + 1, len(history) - 1)
+        for frame in range(len(spectra)):
+            number = first_frame + frame
+            x = history[tile, number % OVERLAP]  # The CTF's taps are a whole frame apart.
+            _remember(x, spectra[frame, :, tile])
+            prior = ctf.INITIAL_LOADING * forgetting ** float(number + 1)
+            upcoming = frame == 0, history[after, number % OVERLAP], cross[after], filters[after]
+            tuning = learning, forgetting, prior, step_size, floor
+            if taps == 4 and size == 2:  # As constants, the default sizes unroll every loop.
+                source = _estimate_source(x, state, upcoming, groups, tuning, 2, 4)
+            else:
+                source = _estimate_source(x, state, upcoming, groups, tuning, size, taps)
+            enhanced[frame, tile] = to_bins(source)
+    restore_denormals(mode)
+
+
+@step
+def _remember(x: Complex2, newest: Complex1) -> None:
+    for m in range(len(x)):
+        incoming = from_bins(newest[m])
+        for i in range(x.shape[1]):
+            x[m, i], incoming = incoming, x[m, i]
+
+
+@step
+def _estimate_source(
+    x: Complex2,
+    state: tuple[Complex2, Complex2, Complex3, Real3],
+    upcoming: tuple[bool, Complex2, Complex3, Real3],
+    groups: Ints2,
+    tuning: tuple[bool, float, float, float, float],
+    size: int,
+    taps: int,
+) -> Complex:
+    own, others, cross, filters = state
+    is_cold, next_x, next_cross, next_filters = upcoming
+    learning, forgetting, prior, step_size, floor = tuning
+    responses, magnitudes = _per_microphone(), _per_microphone()
+    if learning:
+        ctf.accumulate(x, own, others, cross, forgetting, taps)
+    ctf.identify(own, others, cross, prior, responses, taps)
+
+    heard = as_real(0)
+    for m in range(len(x)):
+        for i in range(taps):
+            magnitudes[m, i] = sqrt(power(x[m, i]))
+        heard += magnitudes[m, 0]
+    source = as_real(0)
+    for g in range(len(groups)):
+        if is_cold:
+            prefetch(next_x, g, len(groups))
+            prefetch(next_cross, g, len(groups))
+            prefetch(next_filters, g, len(groups))
+        source += mint.adapt_and_filter(
+            filters[g], responses, magnitudes, groups[g], step_size, size, taps
+        )
+
+    # Normalising the CTFs left a gain equal to the size of a group.
+    source = at_least(source * (1 / len(groups)), heard * (floor / len(x))) * (1 / size)
+    return x[0, 0] / at_least(magnitudes[0, 0], 1e-18) * source

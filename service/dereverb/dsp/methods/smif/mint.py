@@ -1,0 +1,47 @@
+"""Adaptive inverse filtering (MINT) of spectral magnitudes, for one group of microphones."""
+
+from dereverb.dsp.vector.compiling import Ints1, step
+from dereverb.dsp.vector.lanes import REAL, Real, Real2, as_real, scratch
+from dereverb.options import MAX_CTF_LENGTH
+
+_response = scratch(REAL, 2 * MAX_CTF_LENGTH - 1)
+
+
+@step
+def adapt_and_filter(
+    filters: Real2,
+    ctf: Real2,
+    magnitudes: Real2,
+    group: Ints1,
+    step_size: float,
+    size: int,
+    taps: int,
+) -> Real:
+    """h ← h − 2μ Aᵀ(Ah − d) / (Q Σa²), then the source magnitude Σ hᵀ|x|.
+
+    The group's CTFs should be divided by the sum of their first taps. Multiplying the target d
+    by that sum comes to the same, and saves the divisions.
+    """
+    error, energy = _response(), as_real(0)
+    for n in range(2 * taps - 1):
+        error[n] = 0
+    for member in range(size):
+        a = ctf[group[member]]
+        error[0] -= a[0]
+        for i in range(taps):
+            energy += a[i] * a[i]
+            for j in range(taps):
+                error[i + j] += a[i] * filters[member, j]
+
+    rate = (2 * step_size / taps) / energy
+    source = as_real(0)
+    for member in range(size):
+        a, x = ctf[group[member]], magnitudes[group[member]]
+        for j in range(taps):
+            gradient = as_real(0)
+            for i in range(taps):
+                gradient += a[i] * error[i + j]
+            updated = filters[member, j] - rate * gradient
+            filters[member, j] = updated
+            source += updated * x[j]
+    return source

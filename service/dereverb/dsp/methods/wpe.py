@@ -1,0 +1,48 @@
+"""Adaptive weighted prediction error (WPE), the method that the paper compares with."""
+
+from typing import Any
+
+from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.prediction import MAX_INPUTS, Predictor
+from dereverb.dsp.stft import WPE_WINDOW
+from dereverb.dsp.vector.compiling import Spectra
+from dereverb.errors import OptionError
+from dereverb.options import Options
+
+
+def checked_taps(taps: int, mics: int) -> int:
+    if taps * mics > MAX_INPUTS:
+        raise OptionError(
+            "invalid_option",
+            f"wpe_taps={taps} is too many for {mics} microphones. "
+            f"Use {MAX_INPUTS // mics} at most, or fewer microphones.",
+        )
+    return taps
+
+
+class Wpe(Method):
+    window = WPE_WINDOW
+    least_mics = 1
+    rehearsal_seconds = 2.0
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        chosen = self.resolve(setup.mics, setup.options)
+        lags = range(chosen["wpe_delay"], chosen["wpe_delay"] + chosen["wpe_taps"])
+        self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, chosen["forgetting"])
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        usual_taps = {1: 24, 2: 16}.get(mics) or min(12, 64 // mics)
+        return {
+            "wpe_taps": checked_taps(options.wpe_taps or usual_taps, mics),
+            "wpe_delay": options.wpe_delay or 2,
+            "forgetting": options.forgetting or 0.998,
+        }
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        return 14 * Predictor.coefficients(mics * cls.resolve(mics, options)["wpe_taps"], 1)
+
+    def process(self, spectra: Spectra) -> Spectra:
+        return self._predictor.process(spectra)[:, 0]

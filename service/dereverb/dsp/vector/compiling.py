@@ -1,0 +1,106 @@
+"""How kernels are compiled and cached.
+
+A `kernel` has one signature, read from its annotations, so no option can cause a second compile.
+It runs without the GIL, and without Numba's allocator: code that allocates does not compile.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import caching
+from numba.core.registry import cpu_target
+from numpy.typing import NDArray
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+Samples = NDArray[np.float32]
+Spectra = NDArray[np.complex64]
+
+Floats1 = Annotated[Any, types.float32[::1]]
+Floats2 = Annotated[Any, types.float32[:, ::1]]
+Floats3 = Annotated[Any, types.float32[:, :, ::1]]
+Ints1 = Annotated[Any, types.int64[::1]]
+Ints2 = Annotated[Any, types.int64[:, ::1]]
+
+_SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
+_FLAGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_kernels: list["kernel[..., Any]"] = []
+
+
+def step(function: Callable[P, R]) -> Callable[P, R]:
+    """A part of a kernel. It is inlined, so constant sizes unroll its loops."""
+    compiled = numba.njit(forceinline=True, no_cpython_wrapper=True, **_FLAGS)(function)
+    return cast(Callable[P, R], compiled)
+
+
+class kernel(Generic[P, R]):
+    """A compiled entry point. Arguments must be C-contiguous and of the annotated types."""
+
+    def __init__(self, function: Callable[P, R]) -> None:
+        self._function = function
+        _kernels.append(self)
+
+    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
+        return self.compiled(*args, **kwargs)
+
+    @functools.cached_property
+    def compiled(self) -> Callable[P, R]:
+        hints = get_type_hints(self._function, include_extras=True)
+        del hints["return"]
+        signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+        self._dispatcher = numba.njit(nogil=True, **_FLAGS)(self._function)
+        self._dispatcher._cache = _Cache(self._function)
+        return cast(Callable[P, R], self._dispatcher.compile(signature))
+
+
+def compile_all() -> None:
+    """Compile, or load from the cache, every kernel imported so far. None of them is run."""
+    for each in _kernels:
+        _ = each.compiled
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """Where machine code for these sources and this processor is kept.
+
+    Numba's own cache misses edits to a kernel's helpers, and cannot be read from a read-only disk.
+    """
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    root = os.environ.get("DEREVERB_KERNEL_CACHE") or user_cache / "dereverb"
+    return Path(root) / digest.hexdigest()[:16]
+
+
+class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator":
+        return cls(function, file)
+
+    def get_cache_path(self) -> str:
+        return str(cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return cache_folder().name
+
+
+class _CacheImpl(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _CacheImpl
+
+    def _guard_against_spurious_io_errors(self) -> contextlib.suppress:
+        return contextlib.suppress(OSError)  # No cache is slower to start, and no worse.

@@ -1,0 +1,30 @@
+"""/healthz, /readyz and /metrics."""
+
+from fastapi import APIRouter, Request
+from fastapi.responses import PlainTextResponse
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+
+from dereverb.server.http.openapi import problems
+from dereverb.server.processes.resources import resources_of
+
+router = APIRouter()
+
+
+@router.get("/healthz")
+async def health() -> dict[str, str]:
+    """The server is alive."""
+    return {"status": "ok"}
+
+
+@router.get("/readyz", responses=problems(503))
+async def readiness(request: Request) -> dict[str, str]:
+    """The server is warmed up, as it is from its first answer, and is not draining."""
+    resources_of(request).admission.check_ready()
+    return {"status": "ready"}
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def metrics(request: Request) -> PlainTextResponse:
+    """Prometheus metrics for the whole server."""
+    text = generate_latest(resources_of(request).metrics)
+    return PlainTextResponse(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

@@ -1,0 +1,33 @@
+"""Numbers that all worker processes share, for admission and for metrics."""
+
+import mmap
+from collections.abc import Iterable
+
+
+class SharedCounters:
+    """A table in shared memory, made before the workers fork.
+
+    Each worker writes only its own row, and only from its event loop, so there are no locks for a
+    killed worker to leave held.
+    """
+
+    def __init__(self, columns: Iterable[str], workers: int) -> None:
+        self._columns = {name: index for index, name in enumerate(columns)}
+        self._cells = memoryview(mmap.mmap(-1, 8 * workers * len(self._columns))).cast("d")
+        self._row = 0
+
+    def __contains__(self, column: str) -> bool:
+        return column in self._columns
+
+    def write_as(self, worker: int) -> None:
+        self._row = worker * len(self._columns)
+
+    def add(self, column: str, amount: float = 1) -> None:
+        self._cells[self._row + self._columns[column]] += amount
+
+    def clear(self, columns: Iterable[str]) -> None:
+        for column in columns:
+            self._cells[self._row + self._columns[column]] = 0
+
+    def total(self, column: str) -> float:
+        return sum(self._cells[self._columns[column] :: len(self._columns)])

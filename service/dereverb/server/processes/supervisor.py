@@ -1,0 +1,94 @@
+"""Starts the server: warms up once, forks a worker for each core, and replaces any that dies."""
+
+import gc
+import logging
+import multiprocessing
+import os
+import signal
+import socket
+import time
+from multiprocessing.connection import wait
+from multiprocessing.process import BaseProcess
+
+from dereverb.dsp.vector.compiling import cache_folder, compile_all
+from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.logs import configure_logging, log
+from dereverb.server.processes.metrics import COLUMNS, GAUGES
+from dereverb.server.processes.sockets import bind_listeners
+from dereverb.server.processes.worker import STOP_SIGNALS, Worker
+from dereverb.server.settings import Settings
+
+_BACKLOG = 2048
+
+
+def serve(settings: Settings) -> None:
+    """Returns after SIGTERM or SIGINT, once the drain is over."""
+    configure_logging(settings.log_level)
+    listeners = bind_listeners(settings)
+    if not cache_folder().exists():
+        log("compiling kernels, which takes about half a minute, once")
+    compile_all()
+    for listener in listeners:
+        listener.listen(_BACKLOG)
+    host, port = listeners[0].getsockname()[:2]
+    url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    limits = {"max_streams": settings.max_streams, "max_load": settings.max_load}
+    log("listening", logging.INFO, url=url, workers=settings.workers, **limits)
+
+    counters = SharedCounters(COLUMNS, settings.workers)
+    if settings.workers == 1 or not hasattr(os, "fork"):
+        Worker(settings, counters).run(listeners[:1])
+    else:
+        _Supervisor(settings, counters, listeners).run()
+    log("stopped")
+
+
+class _Supervisor:
+    def __init__(
+        self, settings: Settings, counters: SharedCounters, listeners: list[socket.socket]
+    ) -> None:
+        self._settings, self._counters, self._listeners = settings, counters, listeners
+        self._workers: dict[int, BaseProcess] = {}
+        self._stopping = False
+
+    def run(self) -> None:
+        gc.freeze()  # Keeps the workers' pages shared.
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._stop)
+        for index in range(len(self._listeners)):
+            self._start(index)
+        while self._workers:
+            wait([worker.sentinel for worker in self._workers.values()])
+            for index, worker in list(self._workers.items()):
+                if not worker.is_alive():
+                    self._replace(index)
+
+    def _start(self, index: int) -> None:
+        # Held back until this process knows of the worker, and the worker has its own handlers.
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
+        if not self._stopping:
+            worker = multiprocessing.get_context("fork").Process(target=self._work, args=[index])
+            worker.start()
+            self._workers[index] = worker
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+
+    def _work(self, index: int) -> None:
+        self._workers.clear()  # They are this one's siblings, and not for it to stop.
+        self._counters.write_as(index)
+        Worker(self._settings, self._counters).run([self._listeners[index]])
+
+    def _replace(self, index: int) -> None:
+        status = self._workers.pop(index).exitcode
+        self._counters.write_as(index)
+        self._counters.clear(GAUGES)  # Its streams went with it.
+        if not self._stopping:
+            log("worker died, and is being replaced", logging.ERROR, status=status)
+            time.sleep(0.2)
+            self._start(index)
+
+    def _stop(self, *_: object) -> None:
+        if not self._stopping:
+            log("draining")
+        self._stopping = True
+        for worker in self._workers.values():
+            worker.terminate()

@@ -1,0 +1,207 @@
+"""Drives one `Session` over a websocket: scheduling, time limits and the drain."""
+
+import asyncio
+import contextlib
+import enum
+import json
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from dereverb.errors import DereverbError
+from dereverb.plan import Plan
+from dereverb.server.http.problems import Refusal, internal_error
+from dereverb.server.processes.admission import TYPICAL_WORK, Release
+from dereverb.server.processes.logs import log, log_failure
+from dereverb.server.processes.resources import Resources
+from dereverb.server.streams.live_detection import LiveDetector
+from dereverb.server.streams.protocol import Outgoing, Session, notice
+
+NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
+LAST_CALL_SECONDS = 3  # After the grace period, for working off what a fast sender has queued.
+
+# Work is counted in seconds of a typical stream, each about 10 ms of CPU.
+_INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to hand to a thread.
+_PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
+_FLUSH_SECONDS = 0.048
+_TURN_SECONDS = 0.002  # How long a stream may keep the event loop to itself.
+
+T = TypeVar("T")
+
+
+class _Phase(enum.Enum):
+    RECEIVING = enum.auto()
+    WORKING = enum.auto()
+    SENDING = enum.auto()
+
+
+class Connection:
+    """One task pumps messages, with no timer on its path. Another watches it and the clock."""
+
+    def __init__(
+        self,
+        socket: WebSocket,
+        session: Session,
+        plan: Plan,
+        resources: Resources,
+        release: Release,
+    ) -> None:
+        self._socket, self._session = socket, session
+        self._resources, self._release = resources, release
+        self._settings, self._metrics = resources.settings, resources.metrics
+        self._work_per_second = plan.work / TYPICAL_WORK
+        self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
+        self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
+        self._phase, self._since = _Phase.WORKING, time.monotonic()
+        self._detector = LiveDetector()
+        self._stopping = False
+
+    async def run(self) -> None:
+        pump = asyncio.create_task(self._pump())
+        try:
+            try:
+                await self._watch(pump)
+            finally:
+                pump.cancel()
+                await asyncio.wait([pump])
+            if self._session.closed:
+                await self._close(NORMAL)
+            elif self._stopping:
+                await self._close(RESTARTING, self._session.close())
+        except DereverbError as error:
+            await self._close(CLIENT_FAULT, self._session.close(error), error.code)
+            raise
+        except Exception as error:
+            if not _is_disconnect(error):
+                log_failure("stream failed")
+                failure = internal_error()
+                await self._close(SERVER_FAULT, [notice("Error", failure)], failure.code)
+                raise failure from None
+        finally:
+            self._session.discard()
+            log("stream ended", samples_in=self._session.samples_in)
+
+    async def _pump(self) -> None:
+        await self._send(self._session.open())
+        busy = 0.0
+        while not (self._session.closed or self._stopping):
+            self._phase, self._since = _Phase.RECEIVING, time.monotonic()
+            message = await self._socket.receive()
+            began = time.monotonic()
+            if message["type"] == "websocket.disconnect":
+                return
+            if (data := message.get("bytes")) is None:
+                await self._work(self._session.receive_text, message["text"], _FLUSH_SECONDS)
+            else:
+                await self._take_audio(data, began)
+            # `receive` does not yield while messages are queued.
+            busy += time.monotonic() - began
+            if busy > _TURN_SECONDS:
+                busy = 0.0
+                await asyncio.sleep(0)
+
+    async def _take_audio(self, data: bytes, began: float) -> None:
+        if len(data) > self._settings.max_message_bytes:
+            raise Refusal(
+                "message_too_large",
+                f"A message of {len(data)} bytes is over the limit of "
+                f"{self._settings.max_message_bytes}. Send the audio in smaller pieces.",
+            )
+        for start in range(0, len(data), self._piece_bytes):
+            piece = data[start : start + self._piece_bytes]
+            seconds = len(piece) / self._bytes_per_second
+            cpu_seconds = await self._work(self._session.receive_audio, piece, seconds)
+            self._metrics.processed("stream", seconds, cpu_seconds)
+        self._metrics.observe("stream_lag_seconds", time.monotonic() - began)
+
+    async def _work(self, handle: Callable[[T], list[Outgoing]], data: T, seconds: float) -> float:
+        """Handle `seconds` of audio where it disturbs other streams least. Returns the CPU used."""
+        is_live = self._detector.is_live(seconds, time.monotonic())
+        if is_live and seconds * self._work_per_second < _INLINE_WORK:
+            replies, cpu_seconds = _timed(handle, data)
+        else:
+            self._phase = _Phase.WORKING
+            resources = self._resources
+            threads = resources.live_threads if is_live else resources.bulk_threads
+            replies, cpu_seconds = await asyncio.wrap_future(threads.submit(_timed, handle, data))
+        await self._send(replies)
+        return cpu_seconds
+
+    async def _send(self, messages: list[Outgoing]) -> None:
+        self._phase, self._since = _Phase.SENDING, time.monotonic()
+        for message in messages:
+            if isinstance(message, bytes):
+                await self._socket.send({"type": "websocket.send", "bytes": message})
+                continue
+            if message["type"] == "Warning":
+                self._metrics.count("warnings", message["code"])
+            await self._socket.send_text(json.dumps(message))
+
+    async def _watch(self, pump: asyncio.Task[None]) -> None:
+        """Return when the pump has ended, or may be cancelled without losing audio."""
+        tick = min(1.0, self._settings.idle_seconds / 4, self._settings.stall_seconds / 4)
+        draining = asyncio.create_task(self._resources.admission.draining.wait())
+        try:
+            while not (pump.done() or draining.done()):
+                self._check_time_limits()
+                await asyncio.wait([pump, draining], timeout=tick, return_when="FIRST_COMPLETED")
+        finally:
+            draining.cancel()
+        if not pump.done():
+            await self._drain(pump)
+        if pump.done():
+            pump.result()
+
+    async def _drain(self, pump: asyncio.Task[None]) -> None:
+        grace = self._settings.drain_seconds
+        grace_ends = time.monotonic() + grace
+        warning = {"type": "Draining", "grace_seconds": grace, "message": "Reconnect soon."}
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._socket.send_text(json.dumps(warning)), grace + 1)
+        await asyncio.wait([pump], timeout=grace_ends - time.monotonic())
+        last_call = time.monotonic() + LAST_CALL_SECONDS
+        while not pump.done():
+            self._check_time_limits()
+            # A pump that has waited for a moment has answered all that arrived.
+            if self._waited(_Phase.RECEIVING) > _TURN_SECONDS:
+                self._stopping = True
+                await asyncio.sleep(0)  # A message may have arrived in this very turn of the loop.
+                if self._phase is _Phase.RECEIVING:
+                    return
+            self._stopping |= time.monotonic() > last_call
+            await asyncio.wait([pump], timeout=0.003)
+
+    def _waited(self, phase: _Phase) -> float:
+        return time.monotonic() - self._since if self._phase is phase else 0.0
+
+    def _check_time_limits(self) -> None:
+        idle, stall = self._settings.idle_seconds, self._settings.stall_seconds
+        if self._waited(_Phase.RECEIVING) > idle:
+            message = f'Nothing arrived for {idle:g} s. Send {{"type":"KeepAlive"}} during pauses.'
+            raise Refusal("idle_timeout", message)
+        if self._waited(_Phase.SENDING) > stall:
+            message = f"The output was not read for {stall:g} s. Read while you send."
+            raise Refusal("reader_stalled", message)
+
+    async def _close(self, code: int, last: list[Outgoing] | None = None, reason: str = "") -> None:
+        self._release()  # First, so that a client which sees the close can reconnect at once.
+        try:
+            async with asyncio.timeout(self._settings.stall_seconds):
+                await self._send(last or [])
+                await self._socket.close(code, reason)
+        except Exception as error:
+            if not _is_disconnect(error):
+                raise
+
+
+def _timed(handle: Callable[[T], list[Outgoing]], data: T) -> tuple[list[Outgoing], float]:
+    began = time.thread_time()
+    return handle(data), time.thread_time() - began
+
+
+def _is_disconnect(error: Exception) -> bool:
+    """A send fails in one of these ways when the client has gone, or uvicorn has closed on it."""
+    is_late = isinstance(error, RuntimeError) and "close" in str(error)
+    return is_late or isinstance(error, WebSocketDisconnect | OSError)

@@ -1,0 +1,17 @@
+"""Tells a live stream from one that is sent as fast as it can be."""
+
+_FASTEST_LIVE = 1.5  # Times real time. Above 1, so that a stream is live again after catching up.
+_BURST_SECONDS = 1.5
+_MOST_REMEMBERED = 2.0
+
+
+class LiveDetector:
+    """A leaky bucket."""
+
+    def __init__(self) -> None:
+        self._empty_at = 0.0
+
+    def is_live(self, audio_seconds: float, now: float) -> bool:
+        level = max(self._empty_at - now, 0) + audio_seconds / _FASTEST_LIVE
+        self._empty_at = now + min(level, _MOST_REMEMBERED)
+        return level < _BURST_SECONDS

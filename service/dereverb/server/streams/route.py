@@ -1,0 +1,41 @@
+"""/v1/stream: checks the query, admits the stream, and hands it to a `Connection`."""
+
+import contextlib
+
+from fastapi import APIRouter, WebSocket, WebSocketDisconnect
+
+from dereverb.errors import DereverbError
+from dereverb.plan import Plan
+from dereverb.server.http.query import StreamQuery, parse_query
+from dereverb.server.processes.logs import request_id
+from dereverb.server.processes.resources import resources_of
+from dereverb.server.streams.connection import CLIENT_FAULT, Connection
+from dereverb.server.streams.protocol import Session, notice
+
+router = APIRouter()
+
+
+@router.websocket("/v1/stream")
+async def stream(socket: WebSocket) -> None:
+    resources = resources_of(socket)
+    subprotocol = "token" if "token" in socket.scope["subprotocols"] else None
+    with contextlib.suppress(WebSocketDisconnect, OSError):
+        try:
+            query, options = parse_query(StreamQuery, socket.query_params)
+            plan = Plan.make(query.sample_rate, query.channels, options)
+            plan.require_live()
+            resources.admission.check_stream(plan)
+        except DereverbError as error:
+            # Told after the handshake, because browsers hide the body of a refused one.
+            await socket.accept(subprotocol)
+            await socket.send_json(notice("Error", error))
+            await socket.close(CLIENT_FAULT, error.code)
+            raise
+
+        release = resources.admission.admit_stream(plan)
+        try:
+            session = Session(request_id.get() or "", plan, query)
+            await socket.accept(subprotocol)
+            await Connection(socket, session, plan, resources, release).run()
+        finally:
+            release()

@@ -1,0 +1,1 @@
+"""OpenAI's audio routes, and one module for each recogniser."""

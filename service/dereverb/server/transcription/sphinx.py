@@ -1,0 +1,62 @@
+"""Transcription by PocketSphinx. It holds the GIL, so it runs in a process of its own."""
+
+import asyncio
+import importlib.util
+import sys
+from asyncio.subprocess import DEVNULL, PIPE
+from typing import BinaryIO
+
+from starlette.responses import JSONResponse, PlainTextResponse, Response
+
+from dereverb.server.http.problems import Refusal
+from dereverb.server.uploads.job import Job
+
+_FORMATS = "json", "text"
+
+
+class Sphinx:
+    def __init__(self) -> None:
+        self._is_installed = importlib.util.find_spec("pocketsphinx") is not None
+
+    def check(self, fields: dict[str, str]) -> None:
+        if not self._is_installed:
+            raise Refusal(
+                "no_recogniser",
+                "This server has no recogniser. Its operator can set DEREVERB_ASR_URL to an "
+                "OpenAI-compatible server, or add PocketSphinx with `pip install '.[asr]'`.",
+            )
+        if (wanted := _format(fields)) not in _FORMATS:
+            lack = f"gives json or text, and cannot give {wanted[:40]!r}"
+            raise _unsupported(f"{lack} (nor srt, vtt, verbose_json or diarized_json)")
+        if fields.get("stream", "").lower() in ("true", "1"):
+            raise _unsupported("cannot stream its reply")
+        if (fields.get("language") or "en").lower().partition("-")[0] not in ("en", "english"):
+            raise _unsupported("knows only English")
+
+    async def transcribe(self, audio: BinaryIO, job: Job) -> Response:
+        command = sys.executable, "-P", "-m", "dereverb.server.transcription.sphinx_process"
+        process = await asyncio.create_subprocess_exec(
+            *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, start_new_session=True
+        )
+        try:
+            heard, _ = await process.communicate()
+        finally:
+            if process.returncode is None:
+                process.kill()
+                await process.wait()
+        if process.returncode:
+            message = f"PocketSphinx stopped with status {process.returncode}. Try again."
+            raise Refusal("recogniser_failed", message)
+        text = " ".join(heard.decode().split())
+        if _format(dict(job.body.fields)) == "text":
+            return PlainTextResponse(text + "\n")
+        return JSONResponse({"text": text})
+
+
+def _format(fields: dict[str, str]) -> str:
+    return (fields.get("response_format") or "json").lower()
+
+
+def _unsupported(lack: str) -> Refusal:
+    message = f"The built-in recogniser {lack}. For more, the operator can set DEREVERB_ASR_URL."
+    return Refusal("unsupported_by_recogniser", message)

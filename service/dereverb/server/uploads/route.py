@@ -1,0 +1,63 @@
+"""POST /v1/dereverb: a recording in, the enhanced recording out."""
+
+import asyncio
+import os
+from typing import BinaryIO
+
+from fastapi import APIRouter, Request, Response
+from starlette.types import Receive, Scope, Send
+
+from dereverb.server.http.openapi import BINARY, upload_operation
+from dereverb.server.http.problems import Refusal
+from dereverb.server.http.query import UploadQuery, parse_query
+from dereverb.server.uploads.job import Job, JobResponse
+
+router = APIRouter()
+
+_FORM = {
+    "type": "object",
+    "required": ["file"],
+    "properties": {"file": {"type": "array", "items": BINARY, "minItems": 1}},
+}
+_OPERATION = upload_operation(
+    UploadQuery,
+    {"multipart/form-data": _FORM, "application/octet-stream": BINARY},
+    {"audio/wav": BINARY, "audio/flac": BINARY},
+)
+_CHUNK_BYTES = 1 << 18
+
+
+@router.post("/v1/dereverb", response_class=Response, **_OPERATION)
+async def dereverb(request: Request) -> Response:
+    """Take the reverberation out of a recording, or out of one file per microphone.
+
+    The result is mono, lined up with the input, and exactly as long. For example:
+
+    `curl -F file=@in.wav "localhost:8000/v1/dereverb?method=smif-beam" -o out.wav`
+    """
+    query, options = parse_query(UploadQuery, request.query_params)
+
+    async def answer(job: Job) -> Response:
+        if job.body.fields:
+            name = job.body.fields[0][0][:40]
+            message = f"The form has a text field {name!r}. Options go in the query string."
+            raise Refusal("invalid_request", message)
+        output, headers = await job.enhance(options, query.format)
+        headers["Content-Disposition"] = f'attachment; filename="enhanced.{query.format}"'
+        return _OpenFileResponse(output, headers, f"audio/{query.format}")
+
+    return JobResponse(request, answer)
+
+
+class _OpenFileResponse(Response):
+    """Starlette's FileResponse needs a path, which a temporary file does not have."""
+
+    def __init__(self, file: BinaryIO, headers: dict[str, str], media_type: str) -> None:
+        self._file, self._size = file, os.fstat(file.fileno()).st_size
+        super().__init__(None, 200, headers | {"Content-Length": str(self._size)}, media_type)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await send({"type": "http.response.start", "status": 200, "headers": self.raw_headers})
+        while chunk := await asyncio.to_thread(self._file.read, _CHUNK_BYTES):
+            more = self._file.tell() < self._size
+            await send({"type": "http.response.body", "body": chunk, "more_body": more})

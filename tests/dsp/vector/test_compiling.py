@@ -1,0 +1,54 @@
+import os
+import platform
+import subprocess
+import sys
+
+import pytest
+from numba.core import event
+
+import dereverb
+from dereverb.dsp.vector import compiling
+from tests.support.sounds import METHODS, RATE, enhance, room
+
+
+def python(code, **env):
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, env=os.environ | env, text=True).strip()
+
+
+def test_no_option_causes_a_compile():
+    dereverb.Stream(RATE, 2)
+    compiling.compile_all()
+    with event.install_recorder("numba:compiler_lock") as recorder:
+        for n, method in enumerate(METHODS):
+            enhance(room(0.3, 2 + n), method=method, ctf_length=2 + n, denoise=True)
+    assert not recorder.buffer
+
+
+def test_a_new_process_finds_the_kernels_in_the_cache():
+    code = """
+import dereverb.stream, dereverb.dsp.vector.compiling as compiling, numba.core.event as event
+with event.install_recorder("numba:compile") as recorder:
+    compiling.compile_all()
+print(len(recorder.buffer))"""
+    assert python(code) == "0"
+
+
+def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
+    (tmp_path / "file").touch()
+    code = "from dereverb.dsp.stft import _overlap_add; print(callable(_overlap_add.compiled))"
+    assert python(code, DEREVERB_KERNEL_CACHE=str(tmp_path / "file/below")) == "True"
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the mode is x86's")
+def test_kernels_leave_denormals_as_they_found_them():
+    enhance(room(0.3), method="smif-beam", denoise=True)
+    assert sys.float_info.min / 4 > 0
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [("import dereverb; dereverb.Stream", "fastapi"), ("import dereverb.cli", "numpy")],
+)
+def test_imports_stay_light(code, unwanted):
+    assert python(f"{code}; import sys; print({unwanted!r} in sys.modules)") == "False"

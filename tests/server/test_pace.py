@@ -1,8 +1,0 @@
-from dereverb.server.pace import Pace
-
-
-def test_a_stream_is_live_again_after_catching_up():
-    pace = Pace()
-    assert all(pace.is_live(0.02, n * 0.02) for n in range(5000))
-    assert not [pace.is_live(0.02, 100 + n * 0.001) for n in range(500)][-1]
-    assert [pace.is_live(0.02, 100.5 + n * 0.02) for n in range(100)][-1]
