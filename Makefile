@@ -3,13 +3,20 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
-.PHONY: run test lint bench sample lock
+.PHONY: run test test-core lint bench sample lock
 
 run: .venv/for-running
 	$(BIN)/dereverb serve
 
 test: .venv/for-developing
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+
+# The library's and the command's tests on another Python: make test-core PYTHON=python3.13
+test-core:
+	$(PYTHON) -m venv --clear build/core
+	build/core/bin/python -m pip install --quiet --constraint requirements.lock '.[core-tests]'
+	build/core/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal \
+		tests/test_stream.py tests/dsp tests/audio tests/cli
 
 lint: .venv/for-developing
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ x-replica: &replica
     context: ..
     dockerfile: docker/Dockerfile
   read_only: true
-  volumes: [/tmp] # Uploads wait here, so it is on disk and not in memory.
+  volumes: [/tmp] # Uploads wait here, on disk, and take DEREVERB_MAX_UPLOAD_DISK_BYTES at most.
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   cpus: 1
@@ -15,6 +15,7 @@ x-replica: &replica
   environment:
     DEREVERB_API_KEYS:
     DEREVERB_ALLOWED_ORIGINS:
+    DEREVERB_MAX_UPLOAD_DISK_BYTES:
     DEREVERB_ASR_URL:
     DEREVERB_ASR_KEY:
 

@@ -18,9 +18,15 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _compiled_kernels():
-    assert run("compile").returncode == 0
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Hundreds of processes import the product.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The tests share the cores out by process.
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_sessionstart(session):
+    """Once, before the parallel workers start, so that all share the kernels."""
+    if not hasattr(session.config, "workerinput"):
+        assert run("compile").returncode == 0
 
 
 @pytest.fixture(scope="session")
@@ -48,3 +54,9 @@ def server():
     with Server(workers=2) as running:
         yield running
         assert "traceback" not in running.log
+
+
+@pytest.fixture(scope="session")
+def impatient():
+    with Server(idle_seconds=1, stall_seconds=1, header_seconds=1) as running:
+        yield running

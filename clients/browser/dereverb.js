@@ -19,6 +19,14 @@ function address(server, route, query) {
   return url;
 }
 
+const asBytes = (text) => String.fromCharCode(...new TextEncoder().encode(text));
+
+// A subprotocol may not hold "/" or "=", as a base64 key does, nor much else.
+function asSubprotocol(key) {
+  if (/^[\w.+~-]+$/.test(key) && key !== "token") return key;
+  return `base64url.${btoa(asBytes(key)).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`;
+}
+
 /**
  * Open a live stream, and resolve when the server is ready.
  *
@@ -33,7 +41,7 @@ export function openStream({
   url.protocol = url.protocol.replace("http", "ws");
 
   return new Promise((opened, refused) => {
-    const socket = new WebSocket(url, key ? ["token", key] : []);
+    const socket = new WebSocket(url, key ? ["token", asSubprotocol(key)] : []);
     socket.binaryType = "arraybuffer";
     const isOpen = () => socket.readyState === WebSocket.OPEN;
     const control = (type) => isOpen() && socket.send(JSON.stringify({ type }));
@@ -96,7 +104,7 @@ export function enhanceFiles(files, { server = HOME, key, options = {}, onProgre
     const request = new XMLHttpRequest(); // fetch does not report the progress of an upload.
     request.open("POST", address(server, "v1/dereverb", options));
     request.responseType = "blob";
-    if (key) request.setRequestHeader("Authorization", `Bearer ${key}`);
+    if (key) request.setRequestHeader("Authorization", `Bearer ${asBytes(key)}`);
     request.upload.onprogress = (event) => onProgress?.("upload", event.loaded / event.total);
     request.upload.onload = () => onProgress?.("enhance");
     request.onprogress = (event) => onProgress?.("download", event.loaded / event.total);

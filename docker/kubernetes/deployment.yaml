@@ -32,9 +32,9 @@ spec:
             - { name: http, containerPort: 8000 }
           envFrom:
             - secretRef: { name: dereverb } # DEREVERB_API_KEYS, and any other setting.
-          resources: # The CPU limit sets the number of workers, and the limits on streams.
-            requests: { cpu: "2", memory: 1Gi, ephemeral-storage: 2Gi }
-            limits: { cpu: "2", memory: 6Gi }
+          resources: # The CPU limit sets the workers, and with the memory limit the other limits.
+            requests: { cpu: "2", memory: 6Gi, ephemeral-storage: 18Gi }
+            limits: { cpu: "2", memory: 6Gi, ephemeral-storage: 18Gi }
           startupProbe:
             httpGet: { path: /readyz, port: http }
             periodSeconds: 1
@@ -57,4 +57,4 @@ spec:
           volumeMounts:
             - { name: uploads, mountPath: /tmp }
       volumes:
-        - { name: uploads, emptyDir: {} }
+        - { name: uploads, emptyDir: { sizeLimit: 17Gi } } # Above DEREVERB_MAX_UPLOAD_DISK_BYTES.

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from dereverb.audio.atomic import atomic_file, refuse_to_overwrite
-from dereverb.audio.merge import merge
-from dereverb.audio.pcm import Encoding, Format
+from dereverb.audio.merge import merge, merge_memory
+from dereverb.audio.pcm import Encoding, Format, encoding_named
 from dereverb.audio.reader import open_source
 from dereverb.audio.source import Source
 from dereverb.audio.wav_reader import read_raw
@@ -33,6 +33,7 @@ OnBlock = Callable[
     [Samples, Samples], object
 ]  # Given each block, and the output that it completed.
 
+BYTES_PER_INPUT = 8 << 20  # For its decoder and its blocks.
 CONTAINERS: dict[str, Container] = {
     "": "wav",
     ".wav": "wav",
@@ -68,12 +69,19 @@ class Recording:
         self._warn = WarningLog(on_warning)
         with ExitStack() as cleanup:
             self.source = merge([self._open(each, raw, cleanup) for each in inputs], self._warn)
+            self._inputs = len(inputs)
             self.use(options)
             self._cleanup = cleanup.pop_all()
 
     def use(self, options: Options) -> None:
         layout = self.source.format
         self.plan = Plan.make(layout.sample_rate, layout.channels, options)
+
+    @property
+    def memory(self) -> int:
+        """Bytes that enhancing it takes at most."""
+        lining_up = merge_memory(self.source.format.channels) if self._inputs > 1 else 0
+        return self.plan.memory + (self._inputs + 3) * BYTES_PER_INPUT + lining_up
 
     def __enter__(self) -> Self:
         return self
@@ -124,6 +132,7 @@ def enhance_file(
     output: AnyPath,
     *,
     on_warning: OnWarning = issue_warning,
+    output_encoding: str | None = None,
     **options: Any,
 ) -> Report:
     """Enhance a file, or a list of one per microphone, into a .wav, .flac or .raw file.
@@ -133,10 +142,11 @@ def enhance_file(
     inputs = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     output = Path(output)
     container = container_for(output)
+    encoding = encoding_named(output_encoding, "output_encoding") if output_encoding else None
     refuse_to_overwrite(output, inputs)
     with Recording(inputs, Options.parse(options), on_warning) as recording:  # noqa: SIM117
         with atomic_file(output) as file:
-            return recording.enhance_into(file, container)
+            return recording.enhance_into(file, container, encoding=encoding)
 
 
 def container_for(output: Path) -> Container:

@@ -1,15 +1,16 @@
 """What will run for given audio and options. Making a plan checks them, and allocates nothing."""
 
+import functools
 import operator
 from dataclasses import dataclass
 from typing import Any
 
-from dereverb.dsp.methods.base import Method
+from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.beam import SmifBeam
 from dereverb.dsp.methods.offline import SmifBatch, WpeBatch
 from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
 from dereverb.dsp.methods.wpe import Wpe
-from dereverb.dsp.stft import Framing
+from dereverb.dsp.stft import BATCH, Framing
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import MAX_CHANNELS, MAX_MICS, MAX_RATE, MIN_RATE, MethodName, Options
 
@@ -22,6 +23,8 @@ METHODS: dict[MethodName, type[Method]] = {
     "wpe-batch": WpeBatch,
 }
 _TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
+_SLICE_WORK = 4e6  # About 10 ms of CPU.
+_FIXED_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,19 @@ class Plan:
     @property
     def output_rate(self) -> int:
         return self.options.output_rate or self.sample_rate
+
+    @functools.cached_property
+    def slice_samples(self) -> int:
+        """How much to process between checkpoints."""
+        return max(int(_SLICE_WORK / self.work * self.sample_rate), self.framing.hop)
+
+    @property
+    def memory(self) -> int:
+        """Bytes that a stream needs at most. It may hold two methods while a microphone fails."""
+        method, mics, framing = METHODS[self.method], len(self.mics), self.framing
+        frames = 12 * BATCH + 3 * method.rehearsal_seconds * framing.frame_rate
+        state = 2 * method.memory(Setup(mics, framing, self.options))
+        return _FIXED_BYTES + state + int(frames * mics * framing.padded_bins * 8)
 
     def options_in_force(self) -> dict[str, Any]:
         """The options, with the defaults that depend on the audio and the method filled in."""

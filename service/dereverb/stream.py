@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dereverb.checkpoints import checkpoint
 from dereverb.dsp.methods.offline import Segmented
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
@@ -61,11 +62,12 @@ class Stream:
 
     @property
     def latency(self) -> float:
-        """How many seconds the output is behind the input at most, resampling aside."""
+        """How many seconds the output is behind the input at most."""
         framing, frames = self._plan.framing, OVERLAP
         if not METHODS[self._plan.method].live:
             frames += Segmented.segment_frames(framing, 1)
-        return frames * framing.hop / self.sample_rate
+        resampling = self._resampler.latency if self._resampler else 0
+        return frames * framing.hop / self.sample_rate + resampling
 
     def process(self, block: ArrayLike) -> Samples:
         """(samples, channels) in; out, the float32 mono samples that are now complete.
@@ -75,7 +77,8 @@ class Stream:
         samples = _as_samples(block, self.channels)
         pieces, start = [], 0
         while start < len(samples):
-            end = start + self._analyser.room
+            checkpoint()
+            end = start + min(self._analyser.room, self._plan.slice_samples)
             pieces.append(self._advance(samples[start:end]))
             start = end
         enhanced = pieces[0] if len(pieces) == 1 else np.concatenate([_NOTHING, *pieces])

@@ -1,4 +1,5 @@
 import io
+import os
 import struct
 from contextlib import ExitStack
 
@@ -192,3 +193,16 @@ def test_a_tag_that_is_not_utf_8_does_no_harm(read_data, container, codec):
     samples, _, warnings = read_data(data.replace(b"A title", "Réunion".encode("latin-1")))
     assert not warnings
     np.testing.assert_array_equal(samples, read_data(data)[0])
+
+
+def test_a_pipe_that_claims_to_seek_as_on_windows(tmp_path):
+    class Boastful(io.BufferedReader):
+        def seekable(self):
+            return True
+
+    for format in "WAV", "FLAC":
+        outlet, inlet = os.pipe()
+        os.write(inlet, wav_bytes(room(0.2), format=format))
+        os.close(inlet)
+        with ExitStack() as cleanup, Boastful(io.FileIO(outlet)) as pipe:
+            assert sum(map(len, open_source(pipe, "pipe", print, cleanup).blocks)) == RATE // 5

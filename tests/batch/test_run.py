@@ -86,7 +86,7 @@ def test_a_killed_worker_is_replaced():
 
 
 @pytest.fixture
-def cluster():
+def cluster(request):
     with tempfile.TemporaryDirectory() as home:  # Short, since Ray puts its sockets there.
         # Even with usage statistics off, Ray asks which cloud it is in unless it finds this file.
         Path(home, "ray_bootstrap_config.yaml").write_text("max_workers: 0\n")
@@ -98,6 +98,7 @@ def cluster():
             "RAY_AUTH_TOKEN": secrets.token_hex(),
             "RAY_USAGE_STATS_ENABLED": "0",
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On any system, this keeps it on loopback.
+            **getattr(request, "param", {}),
         }
         port = free_port()
         command = [BIN / "ray", "start", "--head", "--block", "--disable-usage-stats"]
@@ -130,6 +131,26 @@ def test_on_ray_with_a_worker_killed_midway(cluster):
         wait_until(lambda: a_writer(head), 120).kill()
     assert batch.returncode == 0
     assert_complete(method="wpe", wpe_taps=32)
+
+
+@pytest.mark.parametrize(
+    "cluster",
+    [{"RAY_memory_usage_threshold": "0.0001", "RAY_memory_monitor_refresh_ms": "50"}],
+    indirect=True,
+    ids=["no memory"],
+)
+def test_a_task_that_always_runs_out_of_memory_is_given_up(cluster):
+    _, address, env = cluster
+    Path("list").write_text("in/a/0.wav")
+    result = run("batch", "list", "out", "--ray", address, *SLOW, env=env)
+    assert (result.returncode, "died 3 times" in result.stderr) == (1, True), result.stderr
+
+
+def test_results_that_kaldi_cannot_read_are_said_and_can_be_avoided():
+    soundfile.write("in/a/0.wav", room(1.0), RATE, "PCM_24")
+    assert "1 result(s) are not 16-bit WAV" in run("batch", "in", "out").stderr
+    assert "Kaldi" not in run("batch", "in", "out", "--output-encoding", "linear16").stderr
+    assert soundfile.info("out/a/0.wav").subtype == "PCM_16"
 
 
 def test_a_cluster_that_is_not_there():

@@ -136,14 +136,14 @@ def test_errors_and_files_that_a_browser_cannot_decode(visit, server):
 def test_the_live_microphone_with_a_key(visit):
     spy = """const get = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
     navigator.mediaDevices.getUserMedia = async (wish) => (window.media = await get(wish));"""
-    with Server(api_keys="secret") as server:
+    with Server(api_keys="c2/j+mV0é==") as server:
         page = visit(server.url, spy)
         page.get_by_role("button", name="Try the sample").click()
         expect(page.get_by_label("API key")).to_be_focused()
         page.get_by_role("button", name="Use the microphone").click()
         expect(page.get_by_role("alert")).to_contain_text("Could not connect")
 
-        page.get_by_label("API key").fill("secret")
+        page.get_by_label("API key").fill("c2/j+mV0é==")
         page.get_by_role("button", name="Use the microphone").click()
         expect(page.get_by_role("status")).to_contain_text("Live: smif, 2 channel(s)")
         page.get_by_label("Listen (wear").check()
@@ -160,6 +160,8 @@ def test_the_live_microphone_with_a_key(visit):
         assert enhanced.std() > 100
         assert page.locator("#warnings li").count() == 0
         assert page.evaluate("media.active") is False
+        page.get_by_role("button", name="Try the sample").click()
+        expect(page.get_by_role("status")).to_contain_text("Enhanced with")
 
 
 def test_one_channel_is_said(visit, server):

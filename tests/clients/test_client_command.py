@@ -2,12 +2,19 @@ import importlib
 import os
 import signal
 import subprocess
+import sys
+import threading
+from contextlib import ExitStack, nullcontext
+from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import soundfile
 
 import dereverb
+from dereverb.audio.reader import open_source
+from dereverb_client import sources
 from tests.support.server import BIN, wait_until
 from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
@@ -78,3 +85,31 @@ def test_a_microphone_until_ctrl_c(server, tmp_path):
     assert recording.returncode == 0
     heard, rate = soundfile.read("out.wav")
     assert (rate, len(heard) >= 2 * RATE, heard.any()) == (RATE, True, True)
+
+
+@pytest.mark.parametrize("channels", [4, 6, 8])
+@pytest.mark.parametrize("codec", ["VORBIS", "OPUS"])
+def test_ogg_has_one_channel_order_by_every_route(codec, channels):
+    tones = 0.2 * np.sin(np.arange(RATE)[:, None] * np.linspace(0.03, 0.3, channels))
+    soundfile.write("in.ogg", tones, RATE, codec)
+    with ExitStack() as cleanup, Path("in.ogg").open("rb") as file:
+        served = open_source(file, "in.ogg", print, cleanup)
+        ours = np.concatenate([*served.blocks])
+    layout, blocks = sources._from_soundfile(Path("in.ogg"), threading.Event())
+    theirs = np.frombuffer(b"".join(blocks), "<f4").reshape(-1, layout.channels)
+    pitches = [np.abs(np.fft.rfft(each, RATE, axis=0)).argmax(axis=0) for each in (ours, theirs)]
+    assert pitches[0] == pytest.approx(pitches[1], abs=3)
+
+
+def test_a_sound_card_that_overflows_is_reported(monkeypatch, caplog):
+    def open_stream(*_, callback):
+        callback(bytes(4), 1, None, SimpleNamespace(input_overflow=True))
+        return nullcontext()
+
+    card = SimpleNamespace(RawInputStream=open_stream, query_devices=lambda *_: {})
+    monkeypatch.setitem(sys.modules, "sounddevice", card)
+    _, blocks = sources.from_microphone(None, RATE, 2, stop := threading.Event())
+    assert next(blocks) == bytes(4)
+    stop.set()
+    assert list(blocks) == []
+    assert "overflowed" in caplog.text

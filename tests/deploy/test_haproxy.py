@@ -6,6 +6,7 @@ import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +14,8 @@ from websockets.sync.client import connect
 
 import dereverb
 from dereverb_client import Client
-from tests.support.server import Server, answers, free_port, wait_until
-from tests.support.sounds import RATE, ROOT, agreement_db, level_db, room, to_int16
+from tests.support.server import Server, answers, begin_upload, free_port, wait_until
+from tests.support.sounds import RATE, ROOT, agreement_db, level_db, room, to_int16, wav_bytes
 
 
 @contextlib.contextmanager
@@ -88,3 +89,12 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
             heard.reshape(-1, RATE // 2), unbroken.reshape(-1, RATE // 2), strict=True
         ):
             assert level_db(ours) == pytest.approx(level_db(theirs), abs=1.5)
+
+
+def test_a_hang_up_reaches_the_job(program, server):
+    long = wav_bytes(np.tile(to_int16(room(1.0)), (900, 1)))  # Minutes of CPU with these options.
+    with balancer(program("haproxy"), server, server) as address:
+        with begin_upload(SimpleNamespace(port=int(address.split(":")[1])), len(long), long):
+            time.sleep(2)
+            assert server.metric("uploads") == 1
+        wait_until(lambda: not server.metric("uploads"), 10)

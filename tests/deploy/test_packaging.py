@@ -85,3 +85,9 @@ def test_grace_periods_outlast_the_drain():
     assert pod["terminationGracePeriodSeconds"] > pre_stop + Settings().shutdown_seconds + 2
     replica = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]["replica-2"]
     assert int(replica["stop_grace_period"].removesuffix("s")) > Settings().shutdown_seconds + 2
+
+
+def test_what_pip_leaves_behind_is_ignored(program, tmp_path):
+    shutil.copy(ROOT / ".gitignore", tmp_path)
+    subprocess.run([program("git"), "init", "-q"], cwd=tmp_path, check=True)
+    assert not subprocess.call(["git", "check-ignore", "clients/python/build/lib"], cwd=tmp_path)

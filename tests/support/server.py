@@ -15,8 +15,10 @@ from urllib.parse import urlencode
 import httpx
 import psutil
 from prometheus_client.parser import text_string_to_metric_families
+from websockets.client import ClientProtocol
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
+from websockets.uri import parse_uri
 
 BIN = Path(sys.executable).parent
 DEREVERB = str(BIN / "dereverb")
@@ -120,6 +122,26 @@ class Server:
                 for message in [*messages, CLOSE]:
                     socket.send(message)
             return read_to_end(socket)
+
+
+@contextlib.contextmanager
+def begin_upload(server, length, sent=b"", query="method=wpe&wpe_taps=64"):
+    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
+        head = f"POST /v1/dereverb?{query} HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n"
+        connection.sendall(head.encode() + sent)
+        yield connection
+
+
+@contextlib.contextmanager
+def handshaken(server, **query):
+    """A plain socket with a stream open on it, and the protocol that frames its messages."""
+    protocol = ClientProtocol(parse_uri(server.stream_url(**query)))
+    protocol.send_request(protocol.connect())
+    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
+        connection.sendall(b"".join(protocol.data_to_send()))
+        while not protocol.events_received():
+            protocol.receive_data(connection.recv(4096))
+        yield connection, protocol
 
 
 def is_running(process):

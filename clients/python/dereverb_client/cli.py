@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import signal
+import stat
 import sys
 import threading
 from contextlib import ExitStack
@@ -120,7 +121,7 @@ def _open_source(arguments: argparse.Namespace, stack: ExitStack) -> sources.Sou
 
 
 def _finish_wav(file: BinaryIO, layout: Pcm, size: int) -> None:
-    if file.seekable():
+    if file.seekable() and not stat.S_ISFIFO(os.fstat(file.fileno()).st_mode):  # For Windows.
         file.write(bytes(size % 2))
         file.seek(0)
         file.write(wav.make_header(layout, size))

@@ -5,7 +5,7 @@ import queue
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from dereverb_client import wav
 from dereverb_client.errors import RequestError
@@ -15,6 +15,13 @@ Source = tuple[Pcm, Iterator[bytes]]
 _READ_BYTES = 1 << 16
 _BLOCKS_PER_SECOND = 50
 _MICROPHONE_SECONDS = 30  # What a microphone may record while the stream is not taking any.
+_VORBIS_TO_WAV = {
+    3: [0, 2, 1],
+    5: [0, 2, 1, 3, 4],
+    6: [0, 2, 1, 5, 3, 4],
+    7: [0, 2, 1, 6, 5, 3, 4],
+    8: [0, 2, 1, 7, 5, 6, 3, 4],
+}
 _logger = logging.getLogger("dereverb_client")
 
 
@@ -60,12 +67,22 @@ def _from_soundfile(path: Path, stop: threading.Event) -> Source:
         ) from None
     encoding, sample_type = ("linear16", "int16") if sound.subtype == "PCM_16" else ("float32",) * 2
 
+    order = _ogg_order(path, sound.channels) if sound.format == "OGG" else None
+
     def blocks() -> Iterator[bytes]:
         with sound:
-            while not stop.is_set() and (data := bytes(sound.buffer_read(4096, sample_type))):
-                yield data
+            while not stop.is_set() and len(block := sound.read(4096, sample_type)):
+                yield bytes((block[:, order] if order else block).tobytes())
 
     return Pcm(sound.samplerate, sound.channels, encoding), blocks()
+
+
+def _ogg_order(path: Path, channels: int) -> list[int] | None:
+    """libsndfile gives Ogg's channels as they are stored, and the server gives them as in a WAV."""
+    with path.open("rb") as file:
+        _, is_opus, header = file.read(512).partition(b"OpusHead")
+    is_surround = not is_opus or header[10:11] == b"\1"  # RFC 7845's mapping family.
+    return _VORBIS_TO_WAV.get(channels) if is_surround else None
 
 
 def from_microphone(
@@ -77,9 +94,11 @@ def from_microphone(
         message = "A microphone needs the `microphone` extra, and PortAudio (libportaudio2)."
         raise RequestError("missing_extra", message) from None
     captured = queue.Queue[bytes](_MICROPHONE_SECONDS * _BLOCKS_PER_SECOND)
-    dropped = threading.Event()
+    dropped, overflowed = threading.Event(), threading.Event()
 
-    def capture(data: memoryview, *_: object) -> None:
+    def capture(data: memoryview, frames: int, time: object, status: Any) -> None:
+        if status.input_overflow:
+            overflowed.set()
         try:
             captured.put_nowait(bytes(data))
         except queue.Full:
@@ -106,6 +125,12 @@ def from_microphone(
                     raise RequestError(
                         "no_microphone", "The microphone stopped. Check it."
                     ) from None
+                if overflowed.is_set():
+                    overflowed.clear()
+                    _logger.warning(
+                        "Audio was dropped: the sound card overflowed. Close other programs, or "
+                        "use a lower --sample-rate or fewer --channels."
+                    )
                 if dropped.is_set():
                     dropped.clear()
                     _logger.warning("Audio was dropped: the server was away for too long.")

@@ -12,6 +12,7 @@ import soundfile
 
 from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
 from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
+from dereverb.checkpoints import checkpoint
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import AudioError, OnWarning
 
@@ -146,6 +147,7 @@ def _decode(
 
     try:
         for packet in container.demux(track):
+            checkpoint()
             try:
                 yield from (frame for frame in packet.decode() if frame.samples)
             except av.FFmpegError as fault:

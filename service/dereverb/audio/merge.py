@@ -7,6 +7,7 @@ import numpy as np
 
 from dereverb.audio.pcm import Format
 from dereverb.audio.source import BLOCK_SAMPLES, Source
+from dereverb.checkpoints import checkpoint
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
@@ -26,6 +27,7 @@ class _Track:
     def peek(self, frames: int) -> Samples:
         pieces, held = [self._pending], len(self._pending)
         while held < frames and (block := next(self.source.blocks, None)) is not None:
+            checkpoint()
             pieces.append(block)
             held += len(block)
             self.length += len(block)
@@ -65,6 +67,11 @@ def merge(sources: Sequence[Source], warn: OnWarning) -> Source:
     return Source(first.name, Format(rate, channels, encoding), frames, blocks)
 
 
+def merge_memory(channels: int) -> int:
+    """Bytes for the start of every channel, and for the transforms that compare two."""
+    return _PROBE_FRAMES * (8 * channels + 160)
+
+
 def _interleave(tracks: list[_Track], size: int, warn: OnWarning) -> Iterator[Samples]:
     _line_up(tracks, warn)
     for start in itertools.count(0, size):
@@ -85,6 +92,7 @@ def _interleave(tracks: list[_Track], size: int, warn: OnWarning) -> Iterator[Sa
 def _line_up(tracks: list[_Track], warn: OnWarning) -> None:
     first, rate = tracks[0], tracks[0].source.format.sample_rate
     for track in tracks[1:]:
+        checkpoint()
         lag = _lag(first.peek(_PROBE_FRAMES)[:, 0], track.peek(_PROBE_FRAMES)[:, 0], rate)
         if lag:
             track.advance(lag)

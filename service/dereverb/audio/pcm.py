@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from dereverb.errors import OptionError
+
 if TYPE_CHECKING:
     from dereverb.dsp.vector.compiling import Samples
 
@@ -53,6 +55,14 @@ class Encoding:
 
 LINEAR16, LINEAR24 = Encoding(2), Encoding(3)
 ENCODINGS = {str(each): each for each in (LINEAR16, LINEAR24, Encoding(4), Encoding(4, True))}
+
+
+def encoding_named(name: str, option: str) -> Encoding:
+    if (known := ENCODINGS.get(str(name).strip().lower())) is None:
+        raise OptionError(
+            "invalid_option", f"{option} must be {', '.join(ENCODINGS)}, not {name!r}."
+        )
+    return known
 
 
 @dataclass(frozen=True)

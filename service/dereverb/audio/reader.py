@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 from dereverb.audio import wav
 from dereverb.audio.codecs import read_encoded
+from dereverb.audio.seeking import can_seek
 from dereverb.audio.source import Source
 from dereverb.audio.wav_reader import read_some, read_wav
 from dereverb.errors import AudioError, OnWarning, writing
@@ -34,7 +35,7 @@ def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) 
             raise AudioError("unreadable_audio", message)
         opening += more
 
-    if not file.seekable():  # Other formats keep their index wherever they like.
+    if not can_seek(file):  # Other formats keep their index wherever they like.
         with writing(f"a temporary copy of {name}"):
             copy = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             copy.write(opening)

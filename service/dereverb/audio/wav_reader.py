@@ -7,6 +7,7 @@ import numpy as np
 
 from dereverb.audio.pcm import Encoding, Format, PcmDecoder
 from dereverb.audio.raw import RawDecoder
+from dereverb.audio.seeking import can_seek
 from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
 from dereverb.audio.wav import Header
 from dereverb.dsp.vector.compiling import Samples
@@ -35,7 +36,7 @@ def read_wav(file: BinaryIO, name: str, header: Header, opening: bytes, warn: On
     """`opening` is what has been read from the file so far."""
     layout, size = header.format, header.data_size
     assert layout is not None
-    if size is not None and file.seekable() and _audio_follows(file, header.data_start + size):
+    if size is not None and can_seek(file) and _audio_follows(file, header.data_start + size):
         message = f"{name} holds more audio than its header says. All of it was processed."
         warn(DereverbWarning("wrong_length_in_header", message))
         size = None
@@ -58,6 +59,10 @@ def read_wav(file: BinaryIO, name: str, header: Header, opening: bytes, warn: On
         blocks, width = map(PcmDecoder(layout).decode, pieces()), encoding.width
     sample_type = Encoding(width if encoding.is_float else min(width, 4), encoding.is_float)
     frames = None if size is None else size // layout.frame_bytes
+    if frames and can_seek(file):  # A file that was cut short promises too much.
+        position = file.tell()
+        frames = min(frames, file.seek(0, 2) // layout.frame_bytes)
+        file.seek(position)
     return Source(name, Format(layout.sample_rate, layout.channels, sample_type), frames, blocks)
 
 

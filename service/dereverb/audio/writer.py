@@ -7,6 +7,7 @@ import soundfile
 
 from dereverb.audio import wav
 from dereverb.audio.pcm import Encoding, Format
+from dereverb.audio.seeking import can_seek
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import OptionError
 
@@ -41,9 +42,9 @@ class _RawWriter:
 class _WavWriter(_RawWriter):
     def __init__(self, file: BinaryIO, layout: Format, frames: int | None) -> None:
         super().__init__(file, layout)
-        self._start = file.tell() if file.seekable() else None
+        self._start = file.tell() if can_seek(file) else None
         is_short = frames is not None and frames * layout.frame_bytes < 1 << 30
-        self._may_be_long = file.seekable() and not is_short
+        self._may_be_long = can_seek(file) and not is_short
         file.write(wav.make_header(layout, None, self._may_be_long))
 
     def close(self) -> None:
@@ -57,8 +58,14 @@ class _WavWriter(_RawWriter):
 
 class _FlacWriter:
     def __init__(self, file: BinaryIO, layout: Format) -> None:
-        if not file.seekable():
+        if not can_seek(file):
             raise OptionError("invalid_option", "FLAC cannot go into a pipe. Use WAV, or a file.")
+        if layout.sample_rate > 65_535 and layout.sample_rate % 10:
+            raise OptionError(
+                "invalid_option",
+                f"FLAC cannot hold {layout.sample_rate} Hz: above 65535 Hz it needs a multiple of "
+                "10. Set output_rate to one, or use WAV.",
+            )
         self._encoding = Encoding(min(layout.encoding.width, 3))
         self._file = _Guarded(file)
         subtype = ("PCM_S8", "PCM_16", "PCM_24")[self._encoding.width - 1]

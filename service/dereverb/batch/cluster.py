@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+from collections import Counter
 from collections.abc import Generator
 from typing import Any
 from urllib.parse import urlsplit
@@ -30,7 +31,14 @@ def run_on_ray(tasks: list[Task], jobs: int | None, address: str) -> Generator[O
         )
         raise OptionError("cluster_unreachable", message) from None
 
-    remote = ray.remote(num_cpus=1, max_retries=ATTEMPTS - 1)(_run)
+    # With any retries of its own, Ray tries a task that it killed for its memory for ever.
+    remote = ray.remote(num_cpus=1, max_retries=0)(_run)
+    lost = (
+        ray.exceptions.WorkerCrashedError,
+        ray.exceptions.OutOfMemoryError,
+        ray.exceptions.NodeDiedError,
+    )
+    deaths = Counter[str]()
     waiting, running = tasks[::-1], dict[Any, Task]()
     try:
         while waiting or running:
@@ -41,8 +49,12 @@ def run_on_ray(tasks: list[Task], jobs: int | None, address: str) -> Generator[O
             task = running.pop(finished)
             try:
                 yield ray.get(finished)
-            except ray.exceptions.WorkerCrashedError:
-                yield task.failure(WORKER_DIED)
+            except lost:
+                deaths[task.item.key] += 1
+                if deaths[task.item.key] < ATTEMPTS:
+                    waiting.append(task)
+                else:
+                    yield task.failure(WORKER_DIED)
             except ray.exceptions.RayError as error:
                 yield task.failure(f"Ray could not run it: {str(error).strip().splitlines()[-1]}")
     finally:

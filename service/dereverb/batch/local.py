@@ -14,8 +14,8 @@ from multiprocessing.connection import Connection, wait
 from typing import cast
 
 from dereverb.batch.task import Outcome, Task
-from dereverb.cores import default_workers
 from dereverb.dsp.vector.compiling import compile_all
+from dereverb.machine import default_workers
 
 ATTEMPTS = 3
 WORKER_DIED = f"Its worker died {ATTEMPTS} times. Check for a lack of memory, and run it again."

@@ -1,20 +1,16 @@
-"""One recording of a batch, and the receipt that says it is done."""
+"""One recording of a batch."""
 
 import hashlib
-import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
-import dereverb
 from dereverb.audio.atomic import atomic_file
 from dereverb.batch.corpus import Item
+from dereverb.batch.receipts import FOLDER, Receipt, stamp
 from dereverb.errors import DereverbError, writing
 from dereverb.files import enhance_file
-from dereverb.options import Options
-
-RECEIPTS = ".dereverb"
 
 
 @dataclass(frozen=True)
@@ -27,27 +23,29 @@ class Outcome:
 @dataclass(frozen=True)
 class Task:
     item: Item
-    options: Options
+    options: dict[str, Any]  # Keywords for `enhance_file`, as in JSON, without the defaults.
     output_dir: Path
 
     def is_done(self) -> bool:
         """Whether the output is the one that these inputs and options gave, untouched since."""
         try:
-            return self._receipt_path().read_bytes() == self._receipt(self._input_stamps())
+            return Receipt.read(self._receipt_path()) == self._receipt(self._input_stamps())
         except OSError:
             return False
 
     def run(self) -> Outcome:
-        item, options = self.item, self.options.model_dump()
+        item = self.item
         if len(str(item.output).splitlines()) > 1:
             return self.failure("Its name holds a line break, which a wav.scp cannot. Rename it.")
         try:
             stamps = self._input_stamps()  # First, in case an input changes meanwhile.
             with writing(str(item.output)):
                 item.output.parent.mkdir(parents=True, exist_ok=True)
-            report = enhance_file(item.inputs, item.output, on_warning=lambda _: None, **options)
+            report = enhance_file(
+                item.inputs, item.output, on_warning=lambda _: None, **self.options
+            )
             with atomic_file(self._receipt_path()) as file:
-                file.write(self._receipt(stamps))
+                file.write(self._receipt(stamps).to_bytes())
         except OSError as error:
             return self.failure(f"Cannot read {error.filename}: {error.strerror}. Check the path.")
         except DereverbError as error:
@@ -59,23 +57,12 @@ class Task:
     def failure(self, reason: str) -> Outcome:
         return Outcome(self.item, "failed", (reason,))
 
-    def _input_stamps(self) -> list[object]:
-        return [[str(path), *_stamp(path)] for path in self.item.inputs]
+    def _input_stamps(self) -> list[list[Any]]:
+        return [[str(path), *stamp(path)] for path in self.item.inputs]
 
-    def _receipt(self, inputs: list[object]) -> bytes:
-        receipt = {
-            "version": dereverb.__version__,
-            "options": self.options.model_dump(),
-            "inputs": inputs,
-            "output": _stamp(self.item.output),
-        }
-        return json.dumps(receipt).encode()
+    def _receipt(self, inputs: list[list[Any]]) -> Receipt:
+        return Receipt(self.options, inputs, stamp(self.item.output))
 
     def _receipt_path(self) -> Path:
         name = os.fsencode(self.item.output.relative_to(self.output_dir))
-        return self.output_dir / RECEIPTS / f"{hashlib.sha256(name).hexdigest()[:32]}.json"
-
-
-def _stamp(path: Path) -> list[int]:
-    status = path.stat()
-    return [status.st_size, status.st_mtime_ns]
+        return self.output_dir / FOLDER / f"{hashlib.sha256(name).hexdigest()[:32]}.json"

@@ -26,6 +26,10 @@ def batch(
         ),
     ] = None,
     format: Annotated[str, typer.Option(help="wav or flac.")] = "wav",
+    output_encoding: Annotated[
+        str | None, typer.Option(help="Default: the input's. Kaldi needs linear16.")
+    ] = None,
+    redo: Annotated[bool, typer.Option("--redo", help="Also do what is already done.")] = False,
     jobs: Annotated[
         int | None, typer.Option(min=1, help="Recordings at once. Default: one for each core.")
     ] = None,
@@ -34,21 +38,32 @@ def batch(
     ] = None,
 ) -> None:
     """Enhance a folder tree, a list of files or a Kaldi wav.scp. Run it again to resume."""
+    from dereverb.audio.pcm import encoding_named
     from dereverb.batch.corpus import find_recordings
-    from dereverb.batch.run import run_batch
+    from dereverb.batch.run import run_batch, suits_kaldi
 
     if format.lower() not in ("wav", "flac"):
         raise OptionError("invalid_option", f"--format must be wav or flac, not {format!r}.")
+    chosen = options.model_dump(mode="json", exclude_defaults=True)
+    if output_encoding:
+        chosen["output_encoding"] = str(encoding_named(output_encoding, "--output-encoding"))
     items = find_recordings(source, output_dir, group, f".{format.lower()}")
     counts = Counter[str]()
     with progress_bar("{task.completed} of {task.total}") as bar:
         task = bar.add_task("", total=len(items))
-        for outcome in run_batch(items, output_dir, options, jobs, ray):
+        for outcome in run_batch(items, output_dir, chosen, jobs, ray, redo):
             counts[outcome.status] += 1
+            if outcome.status != "failed":
+                counts["not for Kaldi"] += not suits_kaldi(outcome.item.output)
             for message in outcome.messages:
                 kind = "failed" if outcome.status == "failed" else "warning"
                 say(f"{kind}: {outcome.item.key}: {message}")
             bar.update(task, advance=1, refresh=outcome.status != "skipped")
+    if counts["not for Kaldi"]:
+        say(
+            f"note: {counts['not for Kaldi']} result(s) are not 16-bit WAV, which is all that "
+            "Kaldi reads. For Kaldi, use --format wav --output-encoding linear16."
+        )
     say(
         f"{counts['done']} enhanced, {counts['skipped']} already done, {counts['failed']} failed. "
         f"The results are listed in {output_dir / 'wav.scp'}"

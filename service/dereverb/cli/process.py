@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, BinaryIO, TypeVar
 
 import typer
 
+from dereverb.audio.seeking import can_seek
 from dereverb.cli.flags import with_option_flags
 from dereverb.cli.terminal import progress_bar, say
 from dereverb.errors import OptionError, writing
@@ -47,15 +48,13 @@ def process(
     Raw PCM needs --sample-rate and --channels, and goes into a pipe as raw PCM.
     """
     from dereverb.audio.atomic import atomic_file, refuse_to_overwrite
-    from dereverb.audio.pcm import ENCODINGS
+    from dereverb.audio.pcm import encoding_named
     from dereverb.files import CONTAINERS, Input, Recording, container_for
 
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
     _check_paths(sources, output)
-    sample_type = (
-        _choose("--output-encoding", output_encoding, ENCODINGS) if output_encoding else None
-    )
+    sample_type = encoding_named(output_encoding, "--output-encoding") if output_encoding else None
     if format:
         container = _choose("--format", format, {name: name for name in CONTAINERS.values()})
     else:
@@ -114,13 +113,13 @@ def _looks_like_a_microphone(output: Path, sources: list[Path]) -> bool:
 
 
 def _raw_format(rate: int | None, channels: int | None, encoding: str | None) -> "Format | None":
-    from dereverb.audio.pcm import ENCODINGS, Format
+    from dereverb.audio.pcm import Format, encoding_named
 
     if (rate, channels, encoding) == (None, None, None):
         return None
     if rate is None or channels is None:
         raise OptionError("invalid_option", "Raw PCM needs both --sample-rate and --channels.")
-    return Format(rate, channels, _choose("--encoding", encoding or "linear16", ENCODINGS))
+    return Format(rate, channels, encoding_named(encoding or "linear16", "--encoding"))
 
 
 def _choose(flag: str, name: str, choices: Mapping[str, T]) -> T:
@@ -135,7 +134,7 @@ def _standard_input() -> tuple[BinaryIO, str]:
         say("Finishing what was recorded. Press Ctrl-C again to discard it.")
 
     # Ctrl-C is how a recording ends. It stops the recorder, and the end of the pipe follows.
-    if not sys.stdin.buffer.seekable():
+    if not can_seek(sys.stdin.buffer):
         signal.signal(signal.SIGINT, finish_up)
     return sys.stdin.buffer, "Standard input"
 

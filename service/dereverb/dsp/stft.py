@@ -46,6 +46,7 @@ class Framing:
     sample_rate: int
     window: Window
     hop: int
+    most_tiles: int | None = None  # For a method that works on the lower bins alone.
 
     @classmethod
     def at(cls, sample_rate: int, window: Window) -> "Framing":
@@ -64,7 +65,7 @@ class Framing:
 
     @property
     def tiles(self) -> int:
-        return tiles_for(self.bins)
+        return min(tiles_for(self.bins), self.most_tiles or self.bins)
 
     @property
     def padded_bins(self) -> int:

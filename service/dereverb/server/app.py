@@ -11,8 +11,10 @@ from dereverb.server.http.access import AccessControl
 from dereverb.server.http.openapi import SECURITY_SCHEMES
 from dereverb.server.http.problems import Refusal, problem_response
 from dereverb.server.processes.resources import Resources
+from dereverb.server.settings import Settings
 from dereverb.server.streams import route as streams
 from dereverb.server.transcription import route as transcription
+from dereverb.server.transcription.recogniser import Recogniser
 from dereverb.server.transcription.sphinx import Sphinx
 from dereverb.server.transcription.upstream import Upstream
 from dereverb.server.uploads import route as uploads
@@ -26,7 +28,11 @@ End with `{"type":"CloseStream"}`.
 """
 
 
-def create_app(resources: Resources) -> FastAPI:
+def make_recogniser(settings: Settings) -> Recogniser:
+    return Upstream(settings) if settings.asr_url else Sphinx()
+
+
+def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
     settings = resources.settings
     app = FastAPIOffline(
         title="dereverb",
@@ -38,7 +44,7 @@ def create_app(resources: Resources) -> FastAPI:
         exception_handlers={HTTPException: _no_such_route},
     )
     app.state.resources = resources
-    app.state.recogniser = Upstream(settings) if settings.asr_url else Sphinx()
+    app.state.recogniser = recogniser
     for routes in streams, uploads, transcription, status, page:
         app.include_router(routes.router)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES

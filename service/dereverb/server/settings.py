@@ -3,16 +3,30 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, HttpUrl, SecretStr, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
-from dereverb.cores import default_workers, usable_cores
 from dereverb.errors import OptionError
+from dereverb.machine import default_workers, usable_cores, usable_memory
 from dereverb.options import MAX_CHANNELS, Caseless
 
 # From the load benchmark, with a margin: see docs/sizing.md.
 LOAD_PER_CORE = 25
 STREAMS_PER_CORE = 50
+UPLOAD_MEMORY_PER_CORE = 1536 << 20
+
+
+def _working_cores(given: dict[str, Any]) -> float:
+    """A worker keeps one core busy with streams at most."""
+    return float(min(usable_cores(), given.get("workers", 1)))
+
+
+def _header_value(key: SecretStr) -> SecretStr:
+    """A key that was read from a file often ends in a line break."""
+    text = key.get_secret_value().strip()
+    if not (text.isascii() and text.isprintable()):
+        raise ValueError("it holds a line break or another odd character; copy it again")
+    return SecretStr(text)
 
 
 def _split(text: object) -> object:
@@ -36,21 +50,33 @@ class Settings(BaseSettings):
     allowed_origins: Annotated[list[str], NoDecode, BeforeValidator(_split)] = []
 
     max_streams: int = Field(
-        default_factory=lambda: math.ceil(STREAMS_PER_CORE * usable_cores()), ge=0
+        default_factory=lambda given: math.ceil(STREAMS_PER_CORE * _working_cores(given)), ge=0
     )
-    max_load: float = Field(default_factory=lambda: LOAD_PER_CORE * usable_cores(), gt=0)
-    max_uploads: int = Field(default_factory=lambda: 8 * default_workers(), ge=0)
+    max_load: float = Field(
+        default_factory=lambda given: LOAD_PER_CORE * _working_cores(given), gt=0
+    )
+    max_uploads: int = Field(
+        default_factory=lambda given: 8 * math.ceil(_working_cores(given)), ge=0
+    )
+    max_upload_memory_bytes: int = Field(
+        default_factory=lambda given: int(
+            min(UPLOAD_MEMORY_PER_CORE * math.ceil(_working_cores(given)), usable_memory() / 2)
+        ),
+        gt=0,
+    )
+    max_upload_disk_bytes: int = Field(default=16 << 30, gt=0)
     max_upload_bytes: int = Field(default=8 << 30, gt=0)
     max_duration_seconds: float = Field(default=6 * 3600, gt=0)
     max_channels: int = Field(default=MAX_CHANNELS, ge=1, le=MAX_CHANNELS)
     max_message_bytes: int = Field(default=16 << 20, gt=0)
+    header_seconds: float = Field(default=20, gt=0)
     idle_seconds: float = Field(default=60, gt=0)
     stall_seconds: float = Field(default=30, gt=0)
     drain_seconds: float = Field(default=5, ge=0)
     shutdown_seconds: float = Field(default=25, ge=0)
 
     asr_url: HttpUrl | None = None
-    asr_key: SecretStr | None = None
+    asr_key: Annotated[SecretStr, AfterValidator(_header_value)] | None = None
     asr_timeout_seconds: float = Field(default=600, gt=0)
 
     @classmethod
@@ -63,5 +89,6 @@ class Settings(BaseSettings):
             problems = [
                 f"DEREVERB_{str(problem['loc'][0]).upper()} is not valid. {problem['msg']}."
                 for problem in error.errors()
+                if problem["type"] != "default_factory_not_called"
             ]
             raise OptionError("invalid_setting", " ".join(problems)) from None

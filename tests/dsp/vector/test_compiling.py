@@ -1,7 +1,9 @@
 import os
 import platform
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from numba.core import event
@@ -52,3 +54,24 @@ def test_kernels_leave_denormals_as_they_found_them():
 )
 def test_imports_stay_light(code, unwanted):
     assert python(f"{code}; import sys; print({unwanted!r} in sys.modules)") == "False"
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_a_damaged_cache_is_rebuilt(tmp_path, pattern):
+    code = """
+from dereverb.dsp.stft import _overlap_add
+import numba.core.event as event
+with event.install_recorder("numba:compile") as recorder:
+    _overlap_add.compiled
+print(bool(recorder.buffer))"""
+    python(code, DEREVERB_KERNEL_CACHE=str(tmp_path))
+    next(tmp_path.rglob(pattern)).write_bytes(b"")
+    assert [python(code, DEREVERB_KERNEL_CACHE=str(tmp_path)) for _ in "12"] == ["True", "False"]
+
+
+def test_a_change_to_the_limits_that_kernels_hold_makes_the_cache_stale(tmp_path):
+    shutil.copytree(Path(dereverb.__file__).parent, tmp_path / "dereverb")
+    code = "from dereverb.dsp.vector.compiling import cache_folder; print(cache_folder())"
+    with (tmp_path / "dereverb/options.py").open("a") as options:
+        options.write("MAX_MICS = 32\n")
+    assert python(code, PYTHONPATH=str(tmp_path)) != str(compiling.cache_folder())

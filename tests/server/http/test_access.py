@@ -42,6 +42,7 @@ def test_wrong_keys(locked, offered):
 
 def test_right_keys(locked):
     assert locked.upload(WAV, headers=KEY).status_code == 200
+    assert locked.upload(WAV, headers={"Authorization": "Token first-secret"}).status_code == 200
     assert handshake(locked) == (401, "unauthorized")
     assert handshake(locked, subprotocols=["token", "wrong"]) == (401, "unauthorized")
     assert handshake(locked, additional_headers=KEY) == ("Ready", None)
@@ -98,12 +99,16 @@ def test_logs_are_json_with_ids_and_without_secrets(locked):
     assert "RIFF" not in locked.log
 
 
-@pytest.mark.parametrize(("name", "value"), [("MAX_STREAMS", "many"), ("API_KEYS", " , ")])
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("MAX_STREAMS", "many"), ("API_KEYS", " , "), ("ASR_KEY", "a\nb"), ("WORKERS", "0")],
+)
 def test_a_bad_setting_is_named(monkeypatch, name, value):
     monkeypatch.setenv(f"DEREVERB_{name}", value)
     result = run("serve", "--port", 0)
     assert result.returncode == 2
     assert f"DEREVERB_{name} is not valid" in result.stderr
+    assert result.stderr.count("is not valid") == 1
 
 
 def test_a_port_in_use_is_named(server):

@@ -1,5 +1,4 @@
 import contextlib
-import socket
 import threading
 import time
 from pathlib import Path
@@ -7,12 +6,19 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from websockets.client import ClientProtocol
 from websockets.exceptions import ConnectionClosed, InvalidStatus
-from websockets.uri import parse_uri
 
-from dereverb.cores import usable_cores
-from tests.support.server import CLOSE, DEREVERB, Server, control, read_to_end, wait_until
+from dereverb.machine import usable_cores, usable_memory
+from tests.support.server import (
+    CLOSE,
+    DEREVERB,
+    Server,
+    begin_upload,
+    control,
+    handshaken,
+    read_to_end,
+    wait_until,
+)
 from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 PCM = to_int16(room(1.0)).tobytes()
@@ -32,12 +38,6 @@ def small(scratch):
         yield running
 
 
-@pytest.fixture(scope="module")
-def impatient():
-    with Server(idle_seconds=1, stall_seconds=1) as running:
-        yield running
-
-
 def wait_for_rest(server):
     wait_until(lambda: not any(map(server.metric, ["streams", "uploads", "load"])), 20)
     wait_until(lambda: not any("(deleted)" in file for file in open_files(server)), 20)
@@ -49,15 +49,6 @@ def open_files(server):
             with contextlib.suppress(OSError):
                 if int(link.name) > 2:
                     yield str(link.readlink())
-
-
-@contextlib.contextmanager
-def begin_upload(server, length, sent=b""):
-    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
-        head = "POST /v1/dereverb?method=wpe&wpe_taps=64 HTTP/1.1\r\n"
-        head += f"Host: x\r\nContent-Length: {length}\r\n\r\n"
-        connection.sendall(head.encode() + sent)
-        yield connection
 
 
 def assert_busy(server, limit, **query):
@@ -169,12 +160,7 @@ def test_an_idle_upload_is_closed(impatient):
 @contextlib.contextmanager
 def simple_device(server, **query):
     """It sends, and never reads: no pongs, and no audio taken."""
-    protocol = ClientProtocol(parse_uri(server.stream_url(**query)))
-    protocol.send_request(protocol.connect())
-    with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
-        connection.sendall(b"".join(protocol.data_to_send()))
-        while not protocol.events_received():
-            protocol.receive_data(connection.recv(4096))
+    with handshaken(server, **query) as (connection, protocol):
 
         def send(data):
             protocol.send_binary(data)
@@ -246,3 +232,9 @@ def test_a_containers_quota_is_honoured(tmp_path, files, cores):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert usable_cores(tmp_path) == (cores or len(psutil.Process().cpu_affinity()))
+
+
+@pytest.mark.parametrize(("text", "limit"), [("3221225472\n", 3 << 30), ("max\n", float("inf"))])
+def test_a_containers_memory_limit_is_read(tmp_path, text, limit):
+    (tmp_path / "memory.max").write_text(text)
+    assert usable_memory(tmp_path) == limit

@@ -3,6 +3,7 @@ import email
 import email.policy
 import io
 import json
+import os
 import sys
 import threading
 import time
@@ -17,10 +18,11 @@ import soundfile
 import dereverb
 from benchmarks.quality import scenes
 from dereverb.server.transcription.upstream import endpoint
-from tests.support.server import Server, free_port
+from tests.support.server import Server, free_port, run
 from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
 
 SHORT = "short.wav", wav_bytes(soundfile.read(SAMPLE, 2 * RATE)[0])
+SOCKS = {"ALL_PROXY": "socks5://127.0.0.1:1", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
 
 
 def transcribe(server, file=SHORT, key="callers-key", **fields):
@@ -67,10 +69,17 @@ def test_without_any_recogniser():
 
 def test_forwarding_to_a_second_instance():
     with Server(api_keys="upstream-key") as back:
-        with Server(asr_url=f"{back.url}/v1", asr_key="upstream-key") as front:
+        with Server(asr_url=f"{back.url}/v1", asr_key="upstream-key\n", env=SOCKS) as front:
             assert transcribe(front).text
             with pytest.raises(openai.BadRequestError, match="json or text"):
                 transcribe(front, response_format="vtt")
+            with openai.OpenAI(base_url=f"{front.url}/v1", api_key="any") as client:
+                assert [model.id for model in client.models.list()] == ["whisper-1", "pocketsphinx"]
+                assert client.models.retrieve("whisper-1").owned_by == "dereverb"
+                with pytest.raises(openai.NotFoundError, match="/v1/models"):
+                    client.models.retrieve("another")
+                with pytest.raises(openai.BadRequestError, match="cannot translate"):
+                    client.audio.translations.create(file=SHORT, model="whisper-1")
         with Server(asr_url=back.url) as keyless:  # noqa: SIM117
             with pytest.raises(openai.InternalServerError, match=r"502.*DEREVERB_ASR_KEY"):
                 transcribe(keyless, key="upstream-key")
@@ -182,3 +191,38 @@ def test_upstream_failures(pair):
 @pytest.mark.parametrize("path", ["", "/", "/v1/", "/v1/audio/transcriptions"])
 def test_the_url_is_completed(path):
     assert endpoint(f"http://localhost:1{path}") == "http://localhost:1/v1/audio/transcriptions"
+
+
+def test_a_job_that_a_retry_cannot_help_runs_once(pair):
+    before = pair[0].metric("admitted_total", route="upload")
+    with openai.OpenAI(base_url=f"{pair[0].url}/v1", api_key="any") as client:  # noqa: SIM117
+        with pytest.raises(openai.InternalServerError, match="504"):
+            client.audio.transcriptions.create(file=SHORT, model="m", prompt="dawdle")
+    assert pair[0].metric("admitted_total", route="upload") == before + 1
+
+
+def test_long_audio_goes_on_as_flac(pair):
+    front, back = pair
+    silence = wav_bytes(np.zeros(760 * 8000, np.int16), 8000, format="FLAC")
+    transcribe(front, ("in.flac", silence), prompt="subtitles", response_format="srt")
+    sent = soundfile.info(io.BytesIO(dict(back.seen[1])["file"]))
+    assert (sent.format, sent.duration) == ("FLAC", 760)
+
+
+def test_a_proxy_that_cannot_work_is_said_at_the_start():
+    env = {"DEREVERB_ASR_URL": "http://127.0.0.1:1", "all_proxy": "gopher://me:secret@127.0.0.1:1"}
+    result = run("serve", "--port", 0, env=os.environ | env | {"no_proxy": "", "NO_PROXY": ""})
+    assert (result.returncode, "secret" in result.stderr) == (2, False)
+    assert "ALL_PROXY" in result.stderr
+
+
+def test_proxies_are_looked_up_before_the_workers_fork():
+    """On macOS, a look-up after a fork can crash."""
+    code = """import os, httpx._utils as utils, dereverb.cli as cli
+def getproxies(parent=os.getpid()):
+    assert os.getpid() == parent
+    return {}
+utils.getproxies = getproxies
+cli.main()"""
+    with Server([sys.executable, "-c", code], workers=2, asr_url="http://127.0.0.1:1") as forked:
+        assert "worker died" not in forked.log

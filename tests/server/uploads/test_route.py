@@ -50,6 +50,7 @@ def test_warnings_are_in_a_header_and_a_name_stays_text(server):
     [
         ({"content": WAV, "metod": "wpe"}, 400, "unknown_option", "Did you mean 'method'"),
         ({"content": WAV, "format": "mp3"}, 400, "invalid_option", "'flac'"),
+        ({"content": WAV, "format": "flac", "output_rate": 88201}, 400, "invalid_option", "of 10"),
         ({"content": WAV, "t60": [1, 2]}, 400, "invalid_option", "twice"),
         ({"content": WAV, "mics": "7"}, 400, "invalid_option", "4 channel"),
         ({"content": b""}, 422, "unreadable_audio", "empty"),

@@ -40,6 +40,11 @@ class Method(ABC):
     def work(cls, mics: int, options: Options) -> float:
         """Rough vector operations per tile and frame, by which a server weighs its load."""
 
+    @classmethod
+    @abstractmethod
+    def memory(cls, setup: Setup) -> int:
+        """Roughly how many bytes it holds, by which a server budgets its uploads."""
+
     @abstractmethod
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, bins) out. Only batch methods hold frames back."""

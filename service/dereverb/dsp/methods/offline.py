@@ -1,15 +1,18 @@
 """The methods for files, which hear a whole stretch before they answer."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
+from dereverb.checkpoints import checkpoint
 from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.prediction import MAX_INPUTS
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.methods.wpe import checked_taps
-from dereverb.dsp.stft import WPE_WINDOW, Framing
+from dereverb.dsp.stft import BATCH, WPE_WINDOW, Framing
 from dereverb.dsp.vector.compiling import Spectra
 from dereverb.options import Options
 
@@ -33,6 +36,12 @@ class Segmented(Method):
     def segment_frames(framing: Framing, mics: int) -> int:
         affordable = _SEGMENT_BYTES // (8 * mics * framing.padded_bins)
         return min(round(_SEGMENT_SECONDS * framing.frame_rate), affordable)
+
+    @classmethod
+    def memory(cls, setup: Setup) -> int:
+        """The segment, its result on the way to samples, and one bin's regressors."""
+        frames, bins = cls.segment_frames(setup.framing, setup.mics), setup.framing.padded_bins
+        return frames * (8 * bins * (setup.mics + 2) + 48 * MAX_INPUTS) + Smif.memory(setup)
 
     @abstractmethod
     def enhance(self, segment: Spectra) -> Spectra:
@@ -64,14 +73,15 @@ class SmifBatch(Segmented):
 
     def enhance(self, segment: Spectra) -> Spectra:
         # At a fixed level, since nothing here forgets the initial loading, which is absolute.
-        scale = np.float32(0.1 / (np.abs(segment).mean() + 1e-12))
-        segment = segment * scale
+        level = sum(float(np.abs(batch).sum()) for batch in _batches(segment)) / segment.size
+        scale = np.float32(0.1 / (level + 1e-12))
         smif = Smif(self.setup)
         smif.forgetting = 1.0
-        smif.process(segment)
+        for batch in _batches(segment):
+            smif.process(batch * scale)
         smif.learning = False
         smif.forget_frames()
-        return smif.process(segment) / scale
+        return np.concatenate([smif.process(batch * scale) / scale for batch in _batches(segment)])
 
 
 class WpeBatch(Segmented):
@@ -97,6 +107,12 @@ class WpeBatch(Segmented):
         return enhanced
 
 
+def _batches(segment: Spectra) -> Iterator[Spectra]:
+    for start in range(0, len(segment), BATCH):
+        checkpoint()
+        yield segment[start : start + BATCH]
+
+
 def _wpe(
     x: NDArray[np.complex128], taps: int, delay: int, iterations: int
 ) -> NDArray[np.complex128]:
@@ -108,6 +124,7 @@ def _wpe(
     past = sliding_window_view(padded, taps, axis=0)[: len(x)].reshape(len(x), -1)
     residual = x
     for _ in range(iterations):
+        checkpoint()
         variance = np.mean(residual.real**2 + residual.imag**2, axis=1)
         weights = sounding / np.maximum(variance, 1e-10 * variance.max() + 1e-40)
         weighted = (past.conj() * weights[:, None]).T

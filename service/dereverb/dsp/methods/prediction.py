@@ -60,6 +60,12 @@ class Predictor:
     def coefficients(inputs: int, targets: int) -> int:
         return inputs * (inputs - 1) // 2 + inputs * targets
 
+    @classmethod
+    def memory(cls, tiles: int, mics: int, targets: int, lags: Sequence[int]) -> int:
+        inputs = mics * len(lags)
+        per_tile = cls.coefficients(inputs, targets) + inputs + max(lags) * mics
+        return per_tile * tiles * COMPLEX.itemsize
+
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, targets, bins) out."""
         residuals = np.empty((len(spectra), self._targets, spectra.shape[2]), np.complex64)
@@ -110,7 +116,7 @@ def _predict(
             # 1 / variance, but for a cut-off frame, which says nothing of the room.
             guarded = 1 / (variance[tile] + CUT_OFF * _mean_power(row[:inputs]) + _TINY)
             weight = guarded * at_most(heard / (CUT_OFF * variance[tile] + _TINY), 1)
-            _rotate(row[: inputs + targets], factor[tile], pivots[tile], weight, forgetting)
+            rotate(row[: inputs + targets], factor[tile], pivots[tile], weight, forgetting)
 
             for m in range(targets):
                 # A wrong prediction, as when a mute begins, may not add a sound of its own.
@@ -120,9 +126,7 @@ def _predict(
 
 
 @step
-def _rotate(
-    row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float
-) -> None:
+def rotate(row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float) -> None:
     """Fold a row of inputs, then targets, into the factor. The targets become their residuals."""
     start = 0
     for i in range(len(pivots)):

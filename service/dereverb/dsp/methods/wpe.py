@@ -20,6 +20,10 @@ def checked_taps(taps: int, mics: int) -> int:
     return taps
 
 
+def _lags(chosen: dict[str, Any]) -> range:
+    return range(chosen["wpe_delay"], chosen["wpe_delay"] + chosen["wpe_taps"])
+
+
 class Wpe(Method):
     window = WPE_WINDOW
     least_mics = 1
@@ -28,7 +32,7 @@ class Wpe(Method):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         chosen = self.resolve(setup.mics, setup.options)
-        lags = range(chosen["wpe_delay"], chosen["wpe_delay"] + chosen["wpe_taps"])
+        lags = _lags(chosen)
         self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, chosen["forgetting"])
 
     @classmethod
@@ -43,6 +47,11 @@ class Wpe(Method):
     @classmethod
     def work(cls, mics: int, options: Options) -> float:
         return 14 * Predictor.coefficients(mics * cls.resolve(mics, options)["wpe_taps"], 1)
+
+    @classmethod
+    def memory(cls, setup: Setup) -> int:
+        lags = _lags(cls.resolve(setup.mics, setup.options))
+        return Predictor.memory(setup.framing.tiles, setup.mics, 1, lags)
 
     def process(self, spectra: Spectra) -> Spectra:
         return self._predictor.process(spectra)[:, 0]

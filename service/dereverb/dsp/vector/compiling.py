@@ -76,8 +76,9 @@ def cache_folder() -> Path:
     """
     processor = cpu_target.target_context.codegen().magic_tuple()
     digest = hashlib.sha256(repr((numba.__version__, processor)).encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
+    package = Path(__file__).parents[2]
+    for source in [package / "options.py", *sorted(package.glob("dsp/**/*.py"))]:
+        digest.update(source.read_bytes())  # Kernels hold constants from any of these.
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     root = os.environ.get("DEREVERB_KERNEL_CACHE") or user_cache / "dereverb"
     return Path(root) / digest.hexdigest()[:16]
@@ -102,5 +103,14 @@ class _CacheImpl(caching.CompileResultCacheImpl):  # type: ignore[misc]
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _CacheImpl
 
-    def _guard_against_spurious_io_errors(self) -> contextlib.suppress:
-        return contextlib.suppress(OSError)  # No cache is slower to start, and no worse.
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # Damaged files fail to unpickle in many ways. Compile them anew.
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with contextlib.suppress(Exception):  # No cache is slower to start, and no worse.
+            super().save_overload(signature, compiled)

@@ -51,7 +51,7 @@ def zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
 
 class _Lanes(types.Type):  # type: ignore[misc]
     def can_convert_from(self, context: Any, other: Any) -> Any:
-        widens = isinstance(other, types.Number) or (other, self) == (_real, _complex)
+        widens = isinstance(other, types.Number) or (other, self) == (REAL_LANES, COMPLEX_LANES)
         return Conversion.safe if widens else None
 
 
@@ -63,7 +63,7 @@ class _ComplexLanes(_Lanes):
     pass
 
 
-_real, _complex = _RealLanes("real_lanes"), _ComplexLanes("complex_lanes")
+REAL_LANES, COMPLEX_LANES = _RealLanes("real_lanes"), _ComplexLanes("complex_lanes")
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 _INT = ir.IntType(32)
 _FUSE = ("contract", "reassoc", "nsz")  # Allows fused multiply-adds, and still honours NaN.
@@ -73,18 +73,20 @@ def _array(lanes: _Lanes, dimensions: int) -> Any:
     return types.Array(lanes, dimensions, "C", aligned=False)
 
 
-Real1 = Annotated[Any, _array(_real, 1)]
-Real2 = Annotated[Any, _array(_real, 2)]
-Real3 = Annotated[Any, _array(_real, 3)]
-Real4 = Annotated[Any, _array(_real, 4)]
-Complex1 = Annotated[Any, _array(_complex, 1)]
-Complex2 = Annotated[Any, _array(_complex, 2)]
-Complex3 = Annotated[Any, _array(_complex, 3)]
-Complex4 = Annotated[Any, _array(_complex, 4)]
+Real1 = Annotated[Any, _array(REAL_LANES, 1)]
+Real2 = Annotated[Any, _array(REAL_LANES, 2)]
+Real3 = Annotated[Any, _array(REAL_LANES, 3)]
+Real4 = Annotated[Any, _array(REAL_LANES, 4)]
+Complex1 = Annotated[Any, _array(COMPLEX_LANES, 1)]
+Complex2 = Annotated[Any, _array(COMPLEX_LANES, 2)]
+Complex3 = Annotated[Any, _array(COMPLEX_LANES, 3)]
+Complex4 = Annotated[Any, _array(COMPLEX_LANES, 4)]
 
 register_model(_RealLanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 register_model(_ComplexLanes)(
-    lambda manager, kind: models.StructModel(manager, kind, [("real", _real), ("imag", _real)])
+    lambda manager, kind: models.StructModel(
+        manager, kind, [("real", REAL_LANES), ("imag", REAL_LANES)]
+    )
 )
 make_attribute_wrapper(_ComplexLanes, "real", "real")
 make_attribute_wrapper(_ComplexLanes, "imag", "imag")
@@ -96,9 +98,9 @@ def _shuffle(code: Any, first: Any, second: Any, order: list[int]) -> Any:
 
 def _planes(context: Any, code: Any, kind: Any, value: Any) -> list[Any]:
     """Any operand as vectors: one if it is real, two if it is complex."""
-    if kind == _complex:
+    if kind == COMPLEX_LANES:
         return [code.extract_value(value, 0), code.extract_value(value, 1)]
-    if kind == _real:
+    if kind == REAL_LANES:
         return [value]
     number = context.cast(code, value, kind, types.float32)
     first = code.insert_element(_VECTOR(None), number, _INT(0))
@@ -111,7 +113,7 @@ def _pack(code: Any, planes: list[Any]) -> Any:
 
 def _widen(context: Any, code: Any, source: Any, target: Any, value: Any) -> Any:
     planes = _planes(context, code, source, value)
-    return _pack(code, [*planes, _VECTOR(None)] if target == _complex else planes)
+    return _pack(code, [*planes, _VECTOR(None)] if target == COMPLEX_LANES else planes)
 
 
 lower_cast(types.Number, _RealLanes)(_widen)
@@ -145,7 +147,7 @@ def _divide(code: Any, a: list[Any], b: list[Any]) -> list[Any]:
 def _define_operator(function: Any, emit: Callable[..., list[Any]]) -> None:
     def result_type(a: Any, b: Any) -> Any:
         if all(isinstance(kind, _Lanes | types.Number) for kind in (a, b)):
-            return next((kind for kind in (_complex, _real) if kind in (a, b)), None)
+            return next((kind for kind in (COMPLEX_LANES, REAL_LANES) if kind in (a, b)), None)
         return None
 
     def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
@@ -182,42 +184,42 @@ def _function(result: Any) -> Callable[[Callable[..., list[Any]]], Callable[...,
     return define
 
 
-@_function(_real)
+@_function(REAL_LANES)
 def as_real(code: Any, x: list[Any]) -> list[Any]:
     """A number in every lane."""
     return x
 
 
-@_function(_complex)
+@_function(COMPLEX_LANES)
 def as_complex(code: Any, x: list[Any]) -> list[Any]:
     return [*x, _VECTOR(None)]
 
 
-@_function(_complex)
+@_function(COMPLEX_LANES)
 def conj(code: Any, z: list[Any]) -> list[Any]:
     return [z[0], code.fneg(z[1], flags=_FUSE)]
 
 
-@_function(_real)
+@_function(REAL_LANES)
 def power(code: Any, z: list[Any]) -> list[Any]:
     """The squared magnitude."""
     return _add(code, _multiply(code, z[:1], z[:1]), _multiply(code, z[1:], z[1:]))
 
 
-@_function(_real)
+@_function(REAL_LANES)
 def sqrt(code: Any, x: list[Any]) -> list[Any]:
     kind = ir.FunctionType(_VECTOR, [_VECTOR])
     root = cgutils.get_or_insert_function(code.module, kind, f"llvm.sqrt.v{WIDTH}f32")
     return [code.call(root, x)]
 
 
-@_function(_real)
+@_function(REAL_LANES)
 def at_least(code: Any, x: list[Any], bound: list[Any]) -> list[Any]:
     """The larger of the two. NaN becomes the bound."""
     return [code.select(code.fcmp_ordered(">", x[0], bound[0]), x[0], bound[0])]
 
 
-@_function(_real)
+@_function(REAL_LANES)
 def at_most(code: Any, x: list[Any], bound: list[Any]) -> list[Any]:
     """The smaller of the two. NaN becomes the bound."""
     return [code.select(code.fcmp_ordered("<", x[0], bound[0]), x[0], bound[0])]
@@ -233,13 +235,13 @@ def total(code: Any, x: list[Any]) -> list[Any]:
     return [code.extract_element(vector, _INT(0))]
 
 
-@_function(_complex)
+@_function(COMPLEX_LANES)
 def from_bins(code: Any, z: list[Any]) -> list[Any]:
     """A tile of a complex64 spectrum, whose real and imaginary parts alternate, as lanes."""
     return [_shuffle(code, z[0], z[1], list(range(part, 2 * WIDTH, 2))) for part in (0, 1)]
 
 
-@_function(_complex)
+@_function(COMPLEX_LANES)
 def to_bins(code: Any, z: list[Any]) -> list[Any]:
     """The inverse of `from_bins`."""
     order = [lane + part * WIDTH for lane in range(WIDTH) for part in (0, 1)]
@@ -248,7 +250,7 @@ def to_bins(code: Any, z: list[Any]) -> list[Any]:
 
 def scratch(dtype: np.dtype[Any], *shape: int) -> Callable[[], Any]:
     """Make a function that gives the step which calls it an uninitialised array on the stack."""
-    kind = _array(_real if dtype == REAL else _complex, len(shape))
+    kind = _array(REAL_LANES if dtype == REAL else COMPLEX_LANES, len(shape))
     strides = np.empty(shape, dtype).strides
 
     def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:

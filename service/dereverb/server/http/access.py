@@ -1,5 +1,6 @@
 """Every request passes here before its body is read: id, origin, key, errors and the log line."""
 
+import base64
 import contextlib
 import hashlib
 import hmac
@@ -19,6 +20,7 @@ from dereverb.server.processes.logs import log, log_failure, request_id
 from dereverb.server.processes.resources import Resources
 
 _OPENINGS = "http.response.start", "websocket.accept", "websocket.http.response.start"
+_ENCODED = "base64url."
 _PROBES = "/healthz", "/readyz", "/metrics"
 
 
@@ -84,16 +86,24 @@ class AccessControl:
     def _check_key(self, headers: Headers, subprotocols: list[str]) -> None:
         if not self._keys:
             return
-        scheme, _, key = headers.get("authorization", "").partition(" ")
-        if scheme.lower() != "bearer":
-            key = subprotocols[1] if subprotocols[:1] == ["token"] and subprotocols[1:] else ""
-        offered = _digest(key.strip().encode("latin-1", "replace"))
-        if not sum(hmac.compare_digest(offered, known) for known in self._keys):
+        offered = map(_digest, _offered_keys(headers, subprotocols))
+        if not sum(hmac.compare_digest(each, known) for each in offered for known in self._keys):
             raise Refusal(
                 "unauthorized",
                 "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY', "
                 "or from a browser as the websocket subprotocols 'token, KEY'.",
             )
+
+
+def _offered_keys(headers: Headers, subprotocols: list[str]) -> list[bytes]:
+    scheme, _, key = headers.get("authorization", "").partition(" ")
+    if scheme.lower() not in ("bearer", "token"):  # Deepgram's clients send the second.
+        key = subprotocols[1] if subprotocols[:1] == ["token"] and subprotocols[1:] else ""
+    keys = [key.strip(" \t").encode("latin-1", "replace")]
+    if key.startswith(_ENCODED):  # A browser allows few characters in a subprotocol.
+        with contextlib.suppress(ValueError):
+            keys.append(base64.urlsafe_b64decode(key.removeprefix(_ENCODED) + "=="))
+    return keys
 
 
 def _digest(key: bytes) -> bytes:

@@ -24,6 +24,7 @@ STATUSES = {
     "idle_timeout": 408,
     "reader_stalled": 408,
     "upload_too_large": 413,
+    "upload_too_costly": 413,
     "audio_too_long": 413,
     "too_many_channels": 413,
     "message_too_large": 413,
@@ -48,6 +49,10 @@ class Refusal(DereverbError):
     """The server will not, or cannot, do what was asked."""
 
 
+class Outage(Refusal):
+    """Something that the server relies on is away, and may soon be back."""
+
+
 class Problem(BaseModel):
     type: str = "about:blank"
     title: str = Field(examples=["Bad Request"])
@@ -65,6 +70,9 @@ def problem_response(error: DereverbError, path: str) -> JSONResponse:
     status = STATUSES.get(error.code, 400)
     title = HTTPStatus(status).phrase
     body = Problem(title=title, status=status, code=error.code, detail=error.message).model_dump()
-    if path.startswith("/v1/audio/"):  # Where OpenAI's clients look.
+    if path.startswith(("/v1/audio/", "/v1/models")):  # Where OpenAI's clients look.
         body["error"] = {"message": error.message, "code": error.code, "type": error.code}
-    return JSONResponse(body, status, _HEADERS.get(status), MEDIA_TYPE)
+    headers = _HEADERS.get(status, {})
+    if status >= 500 and status != 503 and not isinstance(error, Outage):
+        headers = {"X-Should-Retry": "false"}  # Or those clients run the whole job three times.
+    return JSONResponse(body, status, headers, MEDIA_TYPE)

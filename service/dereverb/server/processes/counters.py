@@ -7,8 +7,8 @@ from collections.abc import Iterable
 class SharedCounters:
     """A table in shared memory, made before the workers fork.
 
-    Each worker writes only its own row, and only from its event loop, so there are no locks for a
-    killed worker to leave held.
+    Each worker writes only its own row, so there are no locks between them for a killed worker
+    to leave held.
     """
 
     def __init__(self, columns: Iterable[str], workers: int) -> None:
@@ -25,9 +25,12 @@ class SharedCounters:
     def add(self, column: str, amount: float = 1) -> None:
         self._cells[self._row + self._columns[column]] += amount
 
+    def set(self, column: str, value: float) -> None:
+        self._cells[self._row + self._columns[column]] = value
+
     def clear(self, columns: Iterable[str]) -> None:
         for column in columns:
-            self._cells[self._row + self._columns[column]] = 0
+            self.set(column, 0)
 
     def total(self, column: str) -> float:
         return sum(self._cells[self._columns[column] :: len(self._columns)])

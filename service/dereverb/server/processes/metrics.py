@@ -13,12 +13,15 @@ from prometheus_client.metrics_core import (
 
 from dereverb.server.http.problems import STATUSES
 from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.settings import Settings
 
 GAUGES = {
     "streams": "Open streams.",
     "uploads": "Uploads in progress.",
     "load": "Cost of the open streams. 1 is smif on 8 microphones at 16 kHz.",
+    "upload_memory_bytes": "Memory that is set aside for the uploads in progress.",
+    "upload_disk_bytes": "Scratch disk that is set aside for them.",
 }
 WARNINGS = (
     "dead_channel",
@@ -50,6 +53,7 @@ _BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name i
 
 COLUMNS = [
     *GAUGES,
+    LIVE_CORES,
     *(f"{name}:{value}" for name, (_, _, values) in _COUNTERS.items() for value in values),
     *_HISTOGRAMS,
     *itertools.chain(*_BUCKETS.values()),

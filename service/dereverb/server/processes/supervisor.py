@@ -1,5 +1,6 @@
 """Starts the server: warms up once, forks a worker for each core, and replaces any that dies."""
 
+import functools
 import gc
 import logging
 import multiprocessing
@@ -7,14 +8,17 @@ import os
 import signal
 import socket
 import time
+from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
 from dereverb.dsp.vector.compiling import cache_folder, compile_all
+from dereverb.server.app import make_recogniser
 from dereverb.server.processes.counters import SharedCounters
 from dereverb.server.processes.logs import configure_logging, log
 from dereverb.server.processes.metrics import COLUMNS, GAUGES
 from dereverb.server.processes.sockets import bind_listeners
+from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.processes.worker import STOP_SIGNALS, Worker
 from dereverb.server.settings import Settings
 
@@ -24,6 +28,8 @@ _BACKLOG = 2048
 def serve(settings: Settings) -> None:
     """Returns after SIGTERM or SIGINT, once the drain is over."""
     configure_logging(settings.log_level)
+    # Before any fork: a bad setting is told once, and macOS can look up its proxies safely.
+    recogniser = make_recogniser(settings)
     listeners = bind_listeners(settings)
     if not cache_folder().exists():
         log("compiling kernels, which takes about half a minute, once")
@@ -36,18 +42,22 @@ def serve(settings: Settings) -> None:
     log("listening", logging.INFO, url=url, workers=settings.workers, **limits)
 
     counters = SharedCounters(COLUMNS, settings.workers)
+    make_worker = functools.partial(Worker, settings, counters, recogniser)
     if settings.workers == 1 or not hasattr(os, "fork"):
-        Worker(settings, counters).run(listeners[:1])
+        make_worker().run(listeners[:1])
     else:
-        _Supervisor(settings, counters, listeners).run()
+        _Supervisor(make_worker, counters, listeners).run()
     log("stopped")
 
 
 class _Supervisor:
     def __init__(
-        self, settings: Settings, counters: SharedCounters, listeners: list[socket.socket]
+        self,
+        make_worker: Callable[[], Worker],
+        counters: SharedCounters,
+        listeners: list[socket.socket],
     ) -> None:
-        self._settings, self._counters, self._listeners = settings, counters, listeners
+        self._make_worker, self._counters, self._listeners = make_worker, counters, listeners
         self._workers: dict[int, BaseProcess] = {}
         self._stopping = False
 
@@ -75,12 +85,12 @@ class _Supervisor:
     def _work(self, index: int) -> None:
         self._workers.clear()  # They are this one's siblings, and not for it to stop.
         self._counters.write_as(index)
-        Worker(self._settings, self._counters).run([self._listeners[index]])
+        self._make_worker().run([self._listeners[index]])
 
     def _replace(self, index: int) -> None:
         status = self._workers.pop(index).exitcode
         self._counters.write_as(index)
-        self._counters.clear(GAUGES)  # Its streams went with it.
+        self._counters.clear([*GAUGES, LIVE_CORES])  # Its streams went with it.
         if not self._stopping:
             log("worker died, and is being replaced", logging.ERROR, status=status)
             time.sleep(0.2)

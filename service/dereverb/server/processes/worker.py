@@ -12,29 +12,34 @@ from types import FrameType
 import uvicorn
 
 from dereverb.server.app import create_app
+from dereverb.server.http.uvicorn_protocol import http_protocol
 from dereverb.server.processes.counters import SharedCounters
 from dereverb.server.processes.resources import Resources
 from dereverb.server.settings import Settings
 from dereverb.server.streams.connection import LAST_CALL_SECONDS
-from dereverb.server.streams.uvicorn_protocol import OVERSIZE, UvicornProtocol
+from dereverb.server.streams.uvicorn_protocol import OVERSIZE, WebSocketProtocol
+from dereverb.server.transcription.recogniser import Recogniser
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 _TICK_SECONDS = 0.1  # uvicorn's.
 
 
 class Worker(uvicorn.Server):
-    def __init__(self, settings: Settings, counters: SharedCounters) -> None:
+    def __init__(
+        self, settings: Settings, counters: SharedCounters, recogniser: Recogniser
+    ) -> None:
         self._resources = Resources(settings, counters)
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
         config = uvicorn.Config(
-            create_app(self._resources),
+            create_app(self._resources, recogniser),
             log_config=None,
             access_log=False,
             server_header=False,
             lifespan="off",
-            ws=UvicornProtocol,
+            http=http_protocol(settings.header_seconds),
+            ws=WebSocketProtocol,
             ws_per_message_deflate=False,
             ws_ping_interval=None,  # Audio is proof of life, and a pong can wait behind it.
             ws_max_size=OVERSIZE * settings.max_message_bytes,
@@ -65,6 +70,7 @@ class Worker(uvicorn.Server):
         if self._last_tick is not None:
             lag = max(now - self._last_tick - _TICK_SECONDS, 0)
             self._resources.metrics.observe("loop_lag_seconds", lag)
+            self._resources.throttle.tick(now - self._last_tick)
         self._last_tick = now
         if self._deadline is not None:
             admission.draining.set()
@@ -77,4 +83,4 @@ class Worker(uvicorn.Server):
 
     def _has_websockets(self) -> bool:
         """One that is cut before the client answers its close is reset, and can lose output."""
-        return any(isinstance(each, UvicornProtocol) for each in self.server_state.connections)
+        return any(isinstance(each, WebSocketProtocol) for each in self.server_state.connections)

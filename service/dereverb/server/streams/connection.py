@@ -122,10 +122,13 @@ class Connection:
         if is_live and seconds * self._work_per_second < _INLINE_WORK:
             replies, cpu_seconds = _timed(handle, data)
         else:
-            self._phase = _Phase.WORKING
-            resources = self._resources
+            self._phase, resources = _Phase.WORKING, self._resources
             threads = resources.live_threads if is_live else resources.bulk_threads
             replies, cpu_seconds = await asyncio.wrap_future(threads.submit(_timed, handle, data))
+            if is_live:
+                resources.throttle.count_live(cpu_seconds)
+            elif rest := resources.throttle.pay(cpu_seconds):
+                await asyncio.sleep(min(rest, seconds / 2))  # It may be a live one catching up.
         await self._send(replies)
         return cpu_seconds
 

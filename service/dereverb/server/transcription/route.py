@@ -1,29 +1,21 @@
-"""POST /v1/audio/transcriptions: OpenAI's request, with the audio enhanced first."""
+"""OpenAI's audio routes, with the audio enhanced first."""
 
-from typing import BinaryIO, Protocol
+from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
 from dereverb.options import Options
-from dereverb.server.http.openapi import BINARY, upload_operation
+from dereverb.server.http.openapi import BINARY, problems, upload_operation
+from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import parse_query
+from dereverb.server.transcription.recogniser import RATE, Recogniser, Task
 from dereverb.server.uploads.job import Job, JobResponse
 
-RATE = 16_000
 _BEST_FOR_RECOGNITION = {"method": "smif-beam"}  # See the word error rates in docs/results.md.
 
 router = APIRouter()
-
-
-class Recogniser(Protocol):
-    def check(self, fields: dict[str, str]) -> None:
-        """Refuse a request that cannot be met, before any work is spent on it."""
-
-    async def transcribe(self, audio: BinaryIO, job: Job) -> Response:
-        """`audio` is a mono WAV file, of 16 bits at 16 kHz."""
-
 
 _FORM = {
     "type": "object",
@@ -47,6 +39,35 @@ async def transcribe(request: Request) -> Response:
 
     With DEREVERB_ASR_URL set, every form field goes on to that server, and its reply comes back.
     """
+    return _recognise("transcriptions", request)
+
+
+@router.post("/v1/audio/translations", response_class=Response, **_OPERATION)
+async def translate(request: Request) -> Response:
+    """As a transcription, but into English, if the recogniser can."""
+    return _recognise("translations", request)
+
+
+@router.get("/v1/models", responses=problems(401, 403))
+async def models(request: Request) -> dict[str, Any]:
+    """The recogniser's models. The list is empty if there is no recogniser."""
+    names = await request.app.state.recogniser.models()
+    return {"object": "list", "data": [*map(_describe_model, names)]}
+
+
+@router.get("/v1/models/{name:path}", responses=problems(401, 403, 404))
+async def model(request: Request, name: str) -> dict[str, Any]:
+    """One of the recogniser's models."""
+    if name not in await request.app.state.recogniser.models():
+        raise Refusal("not_found", "There is no such model. They are listed at /v1/models.")
+    return _describe_model(name)
+
+
+def _describe_model(name: str) -> dict[str, Any]:
+    return {"id": name, "object": "model", "created": 0, "owned_by": "dereverb"}
+
+
+def _recognise(task: Task, request: Request) -> Response:
     recogniser: Recogniser = request.app.state.recogniser
     _, options = parse_query(Options, request.query_params)
     if options.output_rate not in (None, RATE):
@@ -55,9 +76,9 @@ async def transcribe(request: Request) -> Response:
     for_arrays = None if options.method else options.model_copy(update=_BEST_FOR_RECOGNITION)
 
     async def answer(job: Job) -> Response:
-        recogniser.check(dict(job.body.fields))
+        recogniser.check(task, job)
         audio, headers = await job.enhance(options, "wav", LINEAR16, for_arrays)
-        response = await recogniser.transcribe(audio, job)
+        response = await recogniser.recognise(task, audio, job)
         response.headers.update(headers)
         return response
 

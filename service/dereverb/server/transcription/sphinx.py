@@ -9,22 +9,31 @@ from typing import BinaryIO
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
 from dereverb.server.http.problems import Refusal
+from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
+from dereverb.server.uploads.budget import MEMORY
 from dereverb.server.uploads.job import Job
 
 _FORMATS = "json", "text"
+_PROCESS_BYTES = 224 << 20
 
 
 class Sphinx:
     def __init__(self) -> None:
         self._is_installed = importlib.util.find_spec("pocketsphinx") is not None
 
-    def check(self, fields: dict[str, str]) -> None:
+    async def models(self) -> list[str]:
+        return [USUAL_MODEL, "pocketsphinx"] if self._is_installed else []
+
+    def check(self, task: Task, job: Job) -> None:
+        fields = dict(job.body.fields)
         if not self._is_installed:
             raise Refusal(
                 "no_recogniser",
                 "This server has no recogniser. Its operator can set DEREVERB_ASR_URL to an "
                 "OpenAI-compatible server, or add PocketSphinx with `pip install '.[asr]'`.",
             )
+        if task == "translations":
+            raise _unsupported("cannot translate")
         if (wanted := _format(fields)) not in _FORMATS:
             lack = f"gives json or text, and cannot give {wanted[:40]!r}"
             raise _unsupported(f"{lack} (nor srt, vtt, verbose_json or diarized_json)")
@@ -32,15 +41,18 @@ class Sphinx:
             raise _unsupported("cannot stream its reply")
         if (fields.get("language") or "en").lower().partition("-")[0] not in ("en", "english"):
             raise _unsupported("knows only English")
+        job.budget.need(MEMORY, "recogniser", _PROCESS_BYTES)
 
-    async def transcribe(self, audio: BinaryIO, job: Job) -> Response:
+    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
         command = sys.executable, "-P", "-m", "dereverb.server.transcription.sphinx_process"
         process = await asyncio.create_subprocess_exec(
             *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, start_new_session=True
         )
+        holding = asyncio.create_task(job.resources.throttle.hold_back(process))
         try:
             heard, _ = await process.communicate()
         finally:
+            holding.cancel()
             if process.returncode is None:
                 process.kill()
                 await process.wait()

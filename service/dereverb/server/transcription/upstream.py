@@ -1,18 +1,28 @@
 """Transcription by another server that speaks OpenAI's API."""
 
+import contextlib
 import json
+import os
 from collections.abc import AsyncIterator
 from typing import BinaryIO
 
 import httpx
 from starlette.responses import Response, StreamingResponse
 
-from dereverb.server.http.problems import Refusal
+from dereverb.audio.reader import open_source
+from dereverb.audio.writer import open_writer
+from dereverb.checkpoints import checkpoint
+from dereverb.errors import OptionError, writing
+from dereverb.server.http.problems import Outage, Refusal
 from dereverb.server.settings import Settings
+from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
+from dereverb.server.uploads.body import temporary_file
+from dereverb.server.uploads.budget import DISK
 from dereverb.server.uploads.job import Job
 
-_PASSED_BACK = "content-type", "retry-after", "cache-control"
+_PASSED_BACK = "content-type", "retry-after", "cache-control", "x-should-retry"
 _CONNECT_SECONDS = 5
+LARGEST_WAV = 24_000_000  # OpenAI takes 25 MB. Below that, WAV is what every server reads.
 
 
 def endpoint(url: str) -> httpx.URL:
@@ -26,21 +36,46 @@ class Upstream:
     def __init__(self, settings: Settings) -> None:
         self._url, self._seconds = endpoint(str(settings.asr_url)), settings.asr_timeout_seconds
         key = settings.asr_key and settings.asr_key.get_secret_value()
-        self._client = httpx.AsyncClient(
-            headers={"Authorization": f"Bearer {key}"} if key else {},
-            timeout=httpx.Timeout(self._seconds, connect=min(self._seconds, _CONNECT_SECONDS)),
-            limits=httpx.Limits(max_keepalive_connections=0),  # A stale one would fail a request.
-        )
+        try:
+            self._client = httpx.AsyncClient(
+                headers={"Authorization": f"Bearer {key}"} if key else {},
+                timeout=httpx.Timeout(self._seconds, connect=min(self._seconds, _CONNECT_SECONDS)),
+                limits=httpx.Limits(max_keepalive_connections=0),  # A stale one fails a request.
+            )
+        except (ValueError, ImportError, OSError, httpx.InvalidURL) as error:
+            raise OptionError(  # Without the error's words, which may quote a password.
+                "invalid_setting",
+                f"The recogniser's client cannot be set up ({type(error).__name__}). Check that "
+                "HTTP_PROXY, HTTPS_PROXY and ALL_PROXY are http, https or socks5 URLs, and that "
+                "SSL_CERT_FILE exists, or unset them.",
+            ) from None
 
-    def check(self, fields: dict[str, str]) -> None:
-        """What it can do is for the other server to say."""
+    async def models(self) -> list[str]:
+        """Not every recogniser lists them."""
+        with contextlib.suppress(httpx.HTTPError, ValueError, LookupError, TypeError):
+            if url := self._beside("/models"):
+                reply = await self._client.get(url, timeout=_CONNECT_SECONDS)
+                return [str(model["id"]) for model in reply.json()["data"]]
+        return [USUAL_MODEL]
 
-    async def transcribe(self, audio: BinaryIO, job: Job) -> Response:
+    def check(self, task: Task, job: Job) -> None:
+        """What else it can do is for the other server to say."""
+        if task == "translations" and not self._beside("/audio/translations"):
+            raise Refusal(
+                "unsupported_by_recogniser",
+                "The recogniser has no known route for translations. The operator can set "
+                "DEREVERB_ASR_URL to a base that ends in /v1.",
+            )
+
+    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
         fields: dict[str, list[str]] = {}
         for name, value in job.body.fields:
             fields.setdefault(name, []).append(value)
         files = {"file": ("enhanced.wav", audio, "audio/wav")}
-        request = self._client.build_request("POST", self._url, data=fields, files=files)
+        if (size := os.fstat(audio.fileno()).st_size) > LARGEST_WAV:
+            files = {"file": ("enhanced.flac", await _as_flac(audio, size, job), "audio/flac")}
+        url = self._beside(f"/audio/{task}") or self._url
+        request = self._client.build_request("POST", url, data=fields, files=files)
         request.headers.pop("cookie", None)  # One caller's must not reach another's request.
         try:
             reply = await self._client.send(request, stream=True)
@@ -59,6 +94,11 @@ class Upstream:
         except httpx.HTTPError as error:
             raise self._explain(error) from None
 
+    def _beside(self, route: str) -> httpx.URL | None:
+        """Another of OpenAI's routes, if the recogniser is laid out as they are."""
+        base, found, rest = self._url.path.rpartition("/audio/transcriptions")
+        return self._url.copy_with(path=base + route) if found and not rest.strip("/") else None
+
     async def _relay(self, reply: httpx.Response) -> AsyncIterator[bytes]:
         try:
             async for chunk in reply.aiter_bytes():
@@ -75,8 +115,25 @@ class Upstream:
                 "The recogniser did not answer in time. Try again, or raise "
                 f"DEREVERB_ASR_TIMEOUT_SECONDS from {self._seconds:g}.",
             )
-        return Refusal(
+        return Outage(
             "recogniser_failed",
             f"The recogniser could not be reached, or broke off ({type(error).__name__}). "
             "The operator should check that it is running at DEREVERB_ASR_URL.",
         )
+
+
+async def _as_flac(wav: BinaryIO, size: int, job: Job) -> BinaryIO:
+    def convert() -> None:
+        with contextlib.ExitStack() as cleanup:
+            source = open_source(wav, "The result", lambda _: None, cleanup)
+            with contextlib.closing(open_writer(flac, "flac", source.format, None)) as writer:
+                for block in source.blocks:
+                    checkpoint()
+                    writer.write(block[:, 0])
+        flac.seek(0)
+
+    job.budget.need(DISK, "flac", size)
+    with writing("the result"):
+        flac = temporary_file(job.cleanup)
+        await job.in_background(convert)
+    return flac

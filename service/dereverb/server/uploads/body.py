@@ -14,7 +14,13 @@ from starlette.requests import Request
 from dereverb.errors import writing
 from dereverb.options import MAX_CHANNELS
 from dereverb.server.http.problems import Refusal
+from dereverb.server.processes.resources import resources_of
 from dereverb.server.settings import Settings
+from dereverb.server.uploads.budget import DISK, MEMORY, Budget
+
+SECONDS_PER_BYTE = 4e-9  # The CPU that it takes to move a body between a socket and a file.
+_TEXT_BYTES = 2 << 20  # Of all the text fields in a form.
+_BUFFER_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -23,16 +29,32 @@ class Body:
     fields: list[tuple[str, str]]
 
 
+class _FormParser(MultiPartParser):
+    """Starlette's keeps a megabyte of every file, and of every field, in memory."""
+
+    spool_max_size = 1 << 14
+    _text_bytes = 0
+
+    def on_part_data(self, data: bytes, start: int, end: int) -> None:
+        if self._current_part.file is None:
+            self._text_bytes += end - start
+            if self._text_bytes > _TEXT_BYTES:
+                raise MultiPartException(f"Its text fields are over {_TEXT_BYTES >> 20} MiB.")
+        super().on_part_data(data, start, end)
+
+
 def temporary_file(cleanup: AsyncExitStack) -> BinaryIO:
     file = tempfile.TemporaryFile()  # noqa: SIM115
     cleanup.callback(_discard, file)
     return file
 
 
-async def receive_body(request: Request, settings: Settings, cleanup: AsyncExitStack) -> Body:
+async def receive_body(request: Request, budget: Budget, cleanup: AsyncExitStack) -> Body:
     """Multipart fields named `file`, or else the body itself."""
-    _check_size(int(request.headers.get("content-length", 0)), settings)
-    chunks = _limited(request, settings)
+    settings = resources_of(request).settings
+    _make_room(int(request.headers.get("content-length", 0)), settings, budget)
+    budget.need(MEMORY, "body", _BUFFER_BYTES)
+    chunks = _limited(request, budget)
     with writing("the upload"):
         if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
             return await _receive_form(request, chunks, cleanup)
@@ -47,7 +69,7 @@ async def _receive_form(
     request: Request, chunks: AsyncGenerator[bytes], cleanup: AsyncExitStack
 ) -> Body:
     try:
-        form = await MultiPartParser(
+        form = await _FormParser(
             request.headers, chunks, max_files=MAX_CHANNELS, max_fields=64
         ).parse()
     except MultiPartException as error:
@@ -72,7 +94,8 @@ async def _receive_form(
     return body
 
 
-async def _limited(request: Request, settings: Settings) -> AsyncGenerator[bytes]:
+async def _limited(request: Request, budget: Budget) -> AsyncGenerator[bytes]:
+    settings, throttle = resources_of(request).settings, resources_of(request).throttle
     size, chunks = 0, request.stream()
     while True:
         try:
@@ -83,17 +106,20 @@ async def _limited(request: Request, settings: Settings) -> AsyncGenerator[bytes
             raise Refusal("idle_timeout", message) from None
         if chunk is None:
             return
-        _check_size(size := size + len(chunk), settings)
+        _make_room(size := size + len(chunk), settings, budget)
         yield chunk
+        if rest := throttle.pay(len(chunk) * SECONDS_PER_BYTE):
+            await asyncio.sleep(rest)
 
 
-def _check_size(size: int, settings: Settings) -> None:
+def _make_room(size: int, settings: Settings, budget: Budget) -> None:
     if size > settings.max_upload_bytes:
         raise Refusal(
             "upload_too_large",
             f"The upload is over the limit of {settings.max_upload_bytes} bytes. "
             "Send it as FLAC, split it, or raise DEREVERB_MAX_UPLOAD_BYTES.",
         )
+    budget.need(DISK, "body", size)
 
 
 def _discard(file: BinaryIO) -> None:

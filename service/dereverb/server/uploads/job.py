@@ -2,12 +2,13 @@
 
 import asyncio
 import json
+import math
 import threading
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -15,23 +16,51 @@ from starlette.types import Message, Receive, Scope, Send
 
 from dereverb.audio.pcm import Encoding
 from dereverb.audio.writer import Container
+from dereverb.checkpoints import at_checkpoints, checkpoint
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import writing
-from dereverb.files import Recording, Report
+from dereverb.files import BYTES_PER_INPUT, Recording, Report
 from dereverb.options import Options
 from dereverb.server.http.problems import Refusal
 from dereverb.server.processes.resources import Resources, resources_of
-from dereverb.server.uploads.body import Body, receive_body, temporary_file
+from dereverb.server.uploads.body import SECONDS_PER_BYTE, Body, receive_body, temporary_file
+from dereverb.server.uploads.budget import DISK, MEMORY, Budget
 
 METHOD_HEADER, WARNINGS_HEADER = "X-Dereverb-Method", "X-Dereverb-Warnings"
 _LONGEST_HEADER = 3000  # Proxies commonly allow 4 kB for all headers together.
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Job:
     resources: Resources
     body: Body
+    budget: Budget
     cleanup: AsyncExitStack
+
+    async def in_background(self, work: Callable[[], T]) -> T:
+        """Run it on the CPU that live streams leave. Cancelling this stops it at a checkpoint."""
+        stop = threading.Event()
+
+        def run() -> T:
+            settle = self.resources.throttle.for_this_thread(stop.wait)
+
+            def pause_or_stop() -> None:
+                settle()
+                if stop.is_set():
+                    raise ClientDisconnect
+
+            with at_checkpoints(pause_or_stop):
+                checkpoint()
+                return work()
+
+        working = asyncio.wrap_future(self.resources.upload_threads.submit(run))
+        try:
+            return await asyncio.shield(working)
+        finally:
+            stop.set()  # The thread has to let go of the files before they are closed.
+            await asyncio.gather(working, return_exceptions=True)
 
     async def enhance(
         self,
@@ -40,50 +69,53 @@ class Job:
         encoding: Encoding | None = None,
         for_arrays: Options | None = None,
     ) -> tuple[BinaryIO, dict[str, str]]:
-        """The result, and the headers that describe it. Cancelling this stops the work.
+        """The result, and the headers that describe it.
 
         `for_arrays` replaces `options` if there turn out to be several microphones.
         """
-        resources, stop = self.resources, threading.Event()
 
         def work() -> tuple[Report, float]:
-            began, seconds = time.thread_time(), 0.0
+            began, frames = time.thread_time(), 0
 
             def on_block(block: Samples, _: Samples) -> None:
-                nonlocal seconds
-                if stop.is_set():
-                    raise ClientDisconnect
-                self._check_duration(seconds := seconds + len(block) / layout.sample_rate)
+                nonlocal frames
+                self._make_room(frames := frames + len(block), recording, encoding)
 
             with Recording(self.body.files, options, on_warning=lambda _: None) as recording:
-                layout = recording.source.format
-                resources.admission.check_channels(layout.channels)
+                self.resources.admission.check_channels(recording.source.format.channels)
                 if for_arrays and len(recording.plan.mics) > 1:
                     recording.use(for_arrays)
+                self.budget.need(MEMORY, "enhancing", recording.memory)
+                self._make_room(recording.source.frames or 0, recording, encoding)
                 report = recording.enhance_into(output, container, on_block, encoding)
             output.seek(0)
             return report, time.thread_time() - began
 
+        self.budget.need(MEMORY, "enhancing", len(self.body.files) * BYTES_PER_INPUT)
         with writing("the result"):
             output = temporary_file(self.cleanup)
-            working = asyncio.wrap_future(resources.upload_threads.submit(work))
-            try:
-                report, cpu_seconds = await asyncio.shield(working)
-            finally:
-                stop.set()  # The thread has to let go of the files before they are closed.
-                await asyncio.gather(working, return_exceptions=True)
-        resources.metrics.processed("upload", report.seconds, cpu_seconds)
+            report, cpu_seconds = await self.in_background(work)
+        self.resources.metrics.processed("upload", report.seconds, cpu_seconds)
         for warning in report.warnings:
-            resources.metrics.count("warnings", warning.code)
+            self.resources.metrics.count("warnings", warning.code)
         return output, _describe(report)
 
-    def _check_duration(self, seconds: float) -> None:
-        if seconds > (limit := self.resources.settings.max_duration_seconds) + 1e-6:
+    def _make_room(self, frames: int, recording: Recording, encoding: Encoding | None) -> None:
+        """For the result of this much input."""
+        seconds, limit = (
+            frames / recording.plan.sample_rate,
+            self.resources.settings.max_duration_seconds,
+        )
+        if seconds > limit + 1e-6:
             raise Refusal(
                 "audio_too_long",
                 f"The audio is longer than the limit of {limit:g} s. "
                 "Split it, or raise DEREVERB_MAX_DURATION_SECONDS.",
             )
+        width = (encoding or recording.source.format.encoding).width
+        self.budget.need(
+            DISK, "result", math.ceil(seconds + 1) * recording.plan.output_rate * width
+        )
 
 
 class JobResponse(Response):
@@ -95,7 +127,12 @@ class JobResponse(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         resources = resources_of(self._request)
-        release = resources.admission.admit_upload()
+        leave = resources.admission.admit_upload()
+        budget = Budget(resources.counters, resources.settings)
+
+        def release() -> None:
+            leave()
+            budget.release()
 
         async def send_in_time(message: Message) -> None:
             if message["type"] == "http.response.body" and not message.get("more_body"):
@@ -105,11 +142,13 @@ class JobResponse(Response):
                     await send(message)
             except TimeoutError:
                 raise Refusal("reader_stalled", "The result was not read.") from None
+            if rest := resources.throttle.pay(len(message.get("body", b"")) * SECONDS_PER_BYTE):
+                await asyncio.sleep(rest)
 
         async with AsyncExitStack() as cleanup:
             cleanup.callback(release)
-            body = await receive_body(self._request, resources.settings, cleanup)
-            answering = asyncio.ensure_future(self._answer(Job(resources, body, cleanup)))
+            body = await receive_body(self._request, budget, cleanup)
+            answering = asyncio.ensure_future(self._answer(Job(resources, body, budget, cleanup)))
             hang_up = asyncio.ensure_future(receive())  # With the body read, only this can come.
             too_late = asyncio.ensure_future(resources.admission.out_of_time.wait())
             rivals: list[asyncio.Future[Any]] = [answering, hang_up, too_late]

@@ -72,6 +72,12 @@ class Smif(Method):
         unrolling = 1 if taps == 4 else 1.5
         return unrolling * (mics * (4 * taps**3 + 20 * taps**2) + 3 * members * taps**2)
 
+    @classmethod
+    def memory(cls, setup: Setup) -> int:
+        mics, taps = setup.mics, setup.options.ctf_taps
+        per_tile = taps * (OVERLAP * mics + (mics + 1) * taps + mics * mics // 2)
+        return per_tile * setup.framing.tiles * COMPLEX.itemsize
+
     def forget_frames(self) -> None:
         """Prepare for frames that do not follow the last ones. The room is kept."""
         self._history.view(np.float32).fill(0)

@@ -1,5 +1,6 @@
-"""How many cores this process may really use."""
+"""How many cores, and how much memory, this process may really use."""
 
+import contextlib
 import math
 import os
 from pathlib import Path
@@ -15,6 +16,14 @@ def usable_cores(cgroups: Path = Path("/sys/fs/cgroup")) -> float:
 
 def default_workers() -> int:
     return math.ceil(usable_cores())
+
+
+def usable_memory(cgroups: Path = Path("/sys/fs/cgroup")) -> float:
+    """The container's limit in bytes, or infinity."""
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        with contextlib.suppress(OSError, ValueError):  # No such cgroup, or "max".
+            return int((cgroups / name).read_text())
+    return math.inf
 
 
 def _quota(*files: Path) -> float:

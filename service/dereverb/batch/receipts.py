@@ -1,0 +1,55 @@
+"""Receipts, which say that an output is what given inputs and options made.
+
+They are compared by meaning. So neither a new release nor a new option makes a corpus stale.
+
+| Format | Holds |
+|---|---|
+| 1 | No `format` field. Every option of its release, defaults too |
+| 2 | Only the options that were not at their defaults, and `output_encoding` among them |
+"""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import dereverb
+from dereverb.errors import OutputError
+
+FOLDER = ".dereverb"
+FORMAT = 2
+_FORMAT_1_DEFAULTS = {"step_size": 0.025, "floor_db": -15, "wpe_iterations": 5, "denoise": False}
+
+
+@dataclass(frozen=True)
+class Receipt:
+    options: dict[str, Any]  # As in JSON.
+    inputs: list[list[Any]]  # The path and the stamp of each.
+    output: list[int]  # Its stamp.
+
+    @classmethod
+    def read(cls, path: Path) -> "Receipt | None":
+        """None if there is none, or if it is damaged."""
+        try:
+            stored = json.loads(path.read_bytes())
+            format, options = stored.get("format", 1), stored.get("options")
+            if format > FORMAT:
+                raise OutputError(
+                    "newer_receipt",
+                    f"Its receipt has format {format}, from a later dereverb than this. "
+                    "Upgrade dereverb, or use --redo to replace the output.",
+                )
+            if format == 1:
+                options = {n: v for n, v in options.items() if v != _FORMAT_1_DEFAULTS.get(n)}
+            return cls(options, stored["inputs"], stored["output"])
+        except (OSError, ValueError, TypeError, KeyError, AttributeError):
+            return None
+
+    def to_bytes(self) -> bytes:
+        fields = {"format": FORMAT, "version": dereverb.__version__, **vars(self)}
+        return json.dumps(fields).encode()
+
+
+def stamp(path: Path) -> list[int]:
+    status = path.stat()
+    return [status.st_size, status.st_mtime_ns]

@@ -1,0 +1,81 @@
+"""A minimum-variance beam in each bin, which learns from weights that tell speech from the rest."""
+
+from dereverb.dsp.vector.compiling import step
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    Complex,
+    Complex1,
+    Complex2,
+    Real,
+    Real1,
+    as_complex,
+    as_real,
+    at_most,
+    conj,
+    power,
+    scratch,
+    sqrt,
+)
+from dereverb.dsp.vector.linalg import factor, solve
+from dereverb.options import MAX_MICS
+
+ROOM_FORGETTING = 0.997  # The room's echo and noise hardly move...
+_SPEECH_FORGETTING = 0.97  # ...and a talker does.
+_LOADING = 3e-4  # Of the interference's mean diagonal.
+REFACTOR_EVERY = 8  # Frames.
+TINY = 1e-18
+
+per_microphone = scratch(COMPLEX, MAX_MICS)
+_Beam = tuple[Complex1, Real1, Complex2, Complex2]
+
+
+@step
+def listen(
+    beam: _Beam, y: Complex1, guide: Complex, heard: Real, speech: Real, rest: Real, refactor: bool
+) -> Complex:
+    """MVDR: dᴴ N⁻¹ y / dᴴ N⁻¹ d, after learning d and N from this frame by the given weights."""
+    correlation, speech_power, interference, lower = beam
+    mics = len(y)
+    steering, weights = per_microphone(), per_microphone()
+    _track_interference(interference, y, rest / heard)
+    if refactor:
+        trace = as_real(TINY)
+        for m in range(mics):
+            trace += interference[m, m].real
+        factor(interference, trace * (_LOADING / mics), lower, mics)
+
+    speech_power[0] = _SPEECH_FORGETTING * speech_power[0] + speech * heard * heard
+    for m in range(mics):
+        correlation[m] = _SPEECH_FORGETTING * correlation[m] + speech * conj(guide) * y[m]
+        steering[m] = correlation[m] * (1 / (speech_power[0] + 1e-30)) + 1e-9
+        weights[m] = steering[m]
+    solve(lower, weights, mics)
+
+    output, response, strength = as_complex(0), as_real(0), as_real(0)
+    for m in range(mics):
+        output += conj(weights[m]) * y[m]
+        response += (conj(weights[m]) * steering[m]).real
+        strength += power(steering[m])
+    # The reference's phase, at the level of the whole array: that evens out the notches which
+    # early reflections cut in any one microphone.
+    rescale = sqrt(strength / (mics * power(steering[0]) + 1e-30))
+    return output / (response + 1e-30) * steering[0] * rescale
+
+
+@step
+def _track_interference(interference: Complex2, y: Complex1, weight: Real) -> None:
+    """N ← λ N + weight · y yᴴ"""
+    for i in range(len(y)):
+        weighted = weight * y[i]
+        for j in range(i + 1):
+            interference[i, j] = ROOM_FORGETTING * interference[i, j] + weighted * conj(y[j])
+
+
+@step
+def share(part: Complex, heard: Real) -> Real:
+    return at_most(sqrt(power(part)) / heard, 1)
+
+
+@step
+def fourth(x: Real) -> Real:
+    return (x * x) * (x * x)

@@ -1,0 +1,61 @@
+"""A folder that an earlier release finished stays finished."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import pytest
+import soundfile
+
+from dereverb.batch.receipts import FORMAT
+from tests.support.server import run
+from tests.support.sounds import RATE, room
+
+# As b48b136 wrote it for `--method smif-beam --mics 0,1 --floor-db -15`.
+FORMAT_1 = (
+    '{"version": "0.1.0", "options": {"method": "smif-beam", "mics": [0, 1], "ctf_length": null, '
+    '"t60": null, "step_size": 0.025, "floor_db": -15.0, "forgetting": null, "wpe_taps": null, '
+    '"wpe_delay": null, "wpe_iterations": 5, "denoise": false, "output_rate": null}, '
+    '"inputs": [["%s", %d, %d]], "output": [%d, %d]}'
+)
+FLAGS = "--method", "smif-beam", "--mics", "0,1"
+OUTPUT = Path("out/talk.wav")
+RECEIPT = Path(f"out/.dereverb/{hashlib.sha256(b'talk.wav').hexdigest()[:32]}.json")
+
+
+@pytest.fixture(autouse=True)
+def _a_finished_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    source = tmp_path / "in/talk.wav"
+    source.parent.mkdir()
+    soundfile.write(source, room(0.5), RATE)
+    RECEIPT.parent.mkdir(parents=True)
+    OUTPUT.write_text("the earlier result")
+    stamps = [
+        n for path in (source, OUTPUT) for n in (path.stat().st_size, path.stat().st_mtime_ns)
+    ]
+    RECEIPT.write_text(FORMAT_1 % (source.resolve(), *stamps))
+
+
+def test_format_1_is_still_done_until_it_is_redone_on_purpose():
+    assert "0 enhanced, 1 already done" in run("batch", "in", "out", *FLAGS).stderr
+    assert OUTPUT.read_text() == "the earlier result"
+    assert Path("out/wav.scp").read_text() == f"talk {OUTPUT.resolve()}\n"
+
+    assert "1 enhanced" in run("batch", "in", "out", *FLAGS, "--redo").stderr
+    receipt = json.loads(RECEIPT.read_text())
+    assert receipt["format"] == FORMAT
+    RECEIPT.write_text(json.dumps(receipt | {"version": "0.0.1"}))
+    assert "1 already done" in run("batch", "in", "out", *FLAGS, "--step-size", "0.025").stderr
+
+
+@pytest.mark.parametrize("flags", [FLAGS[:2], (*FLAGS, "--output-encoding", "float32")])
+def test_other_options_make_it_stale(flags):
+    assert "1 enhanced" in run("batch", "in", "out", *flags).stderr
+
+
+def test_a_later_format_is_not_overwritten():
+    RECEIPT.write_text(json.dumps({"format": FORMAT + 1}))
+    result = run("batch", "in", "out")
+    assert (result.returncode, OUTPUT.read_text()) == (1, "the earlier result")
+    assert "--redo" in result.stderr
