@@ -13,8 +13,8 @@ import dereverb
 ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "clients/browser/sample.wav"
 RATE = 16_000
-METHODS = ["smif", "smif-mc", "smif-beam", "wpe", "smif-batch", "wpe-batch"]
-LIVE_METHODS = METHODS[:4]
+METHODS = ["smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch"]
+LIVE_METHODS = METHODS[:5]
 
 
 @functools.cache

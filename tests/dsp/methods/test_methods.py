@@ -77,7 +77,7 @@ def test_wpe_batch_agrees_with_nara_wpe():
 def test_wpe_batch_does_not_eat_a_very_short_file(audio, seconds):
     samples, rate = soundfile.read(audio / "recordings/meeting-room-8ch.wav", start=RATE // 2)
     samples = samples[: round(seconds * rate)]
-    assert agreement_db(samples[:, 0], dereverb.enhance(samples, rate, method="wpe-batch")) > 5
+    assert agreement_db(samples[:, 0], enhance(samples, rate, method="wpe-batch")[0]) > 5
 
 
 @pytest.mark.parametrize("method", ["smif-batch", "wpe-batch"])

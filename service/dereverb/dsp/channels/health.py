@@ -46,20 +46,35 @@ class Monitor:
         hz_per_tile = framing.sample_rate / framing.length * WIDTH
         self._band = tuple(max(1, round(hz / hz_per_tile)) for hz in _SPEECH_BAND_HZ)
         window = round(_WINDOW_SECONDS * framing.frame_rate / BATCH) * BATCH
-        self._histories = np.zeros((mics, window), np.float32)
+        self.histories = np.zeros((mics, window), np.float32)
         self._products = np.zeros((mics, mics), np.float32)
         self._evidence = np.zeros(mics, np.int64)
         self._memories = np.zeros((mics, 2), np.float32)
         self.interrupt()
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the histories are of unbroken sound."""
+        return bool(self._frame >= self._settles_at)
+
     def interrupt(self) -> None:
         """The signal starts or breaks here, which must not be taken for speech."""
-        self._settles_at = self._frame + self._histories.shape[1] + OVERLAP
+        self._settles_at = self._frame + self.histories.shape[1] + OVERLAP
+
+    @property
+    def is_between_batches(self) -> bool:
+        return self._frame % BATCH == 0
+
+    def condemn(self, mics: Ints1) -> None:
+        """Between batches: these are known to hiss."""
+        self.health[mics] = Health.HISSING
+        self._evidence[mics] = -self.histories.shape[1]  # Their histories are a neighbour's.
+        self.changed |= len(mics) > 0
 
     def observe(self, spectra: Spectra) -> int:
         """Take in frames of one batch. Returns how many of the first ones belong to a mute."""
         leading, trailing = _measure(
-            spectra.view(COMPLEX), self._histories, self._products, self._frame, *self._band
+            spectra.view(COMPLEX), self.histories, self._products, self._frame, *self._band
         )
         count = len(spectra)
         muted_frames = leading if self._muted else 0
@@ -67,13 +82,13 @@ class Monitor:
         self._muted &= leading == count
         self._frame += count
         self.changed = False
-        if self._frame % BATCH == 0:
+        if self.is_between_batches:
             self._muted = self._silent_run >= _MUTE_FRAMES
             self.changed = _judge(
-                self._histories,
+                self.histories,
                 self._products,
                 self._frame,
-                self._frame >= self._settles_at,
+                self.is_settled,
                 self._memories,
                 self._evidence,
                 self.health,

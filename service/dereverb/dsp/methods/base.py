@@ -25,6 +25,7 @@ class Method(ABC):
     window: ClassVar[Window] = SMIF_WINDOW
     least_mics: ClassVar[int] = 2
     live: ClassVar[bool] = True
+    most_tiles: ClassVar[int | None] = None  # If it works on the lower bins alone.
     rehearsal_seconds: ClassVar[float] = 0  # What it needs to rehear when it takes over.
 
     def __init__(self, setup: Setup) -> None:
@@ -48,6 +49,9 @@ class Method(ABC):
     @abstractmethod
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, bins) out. Only batch methods hold frames back."""
+
+    def note_echo(self, echo: Spectra | None) -> None:  # noqa: B027
+        """What an echo canceller took from the reference in the next frames, if anything."""
 
     def flush(self) -> Spectra:
         """The frames that were held back."""

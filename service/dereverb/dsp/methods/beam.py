@@ -21,6 +21,7 @@ from dereverb.dsp.methods.mvdr import (
     per_microphone,
     share,
 )
+from dereverb.dsp.methods.plain_start import PlainStart
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.vector.compiling import Samples, Spectra, kernel
@@ -43,6 +44,7 @@ from dereverb.dsp.vector.lanes import (
 from dereverb.options import Options
 
 _LAGS = 2, 4
+_START_SECONDS = 0.8
 
 
 class Linear(NamedTuple):
@@ -94,6 +96,7 @@ class SmifBeam(Method):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._beamformer = Beamformer(setup, _LAGS)
+        self._start = PlainStart(setup.framing, _START_SECONDS)
 
     @classmethod
     def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
@@ -109,8 +112,10 @@ class SmifBeam(Method):
 
     def process(self, spectra: Spectra) -> Spectra:
         beam, gain, _ = self._beamformer.process(spectra)
+        if (strength := self.setup.options.strength) < 1:
+            gain = gain * np.float32(strength) + np.float32(1 - strength)
         beam *= gain
-        return beam
+        return self._start.blend(spectra[:, 0], beam)
 
 
 @kernel

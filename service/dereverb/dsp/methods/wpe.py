@@ -3,11 +3,14 @@
 from typing import Any
 
 from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.plain_start import PlainStart
 from dereverb.dsp.methods.prediction import MAX_INPUTS, Predictor
 from dereverb.dsp.stft import WPE_WINDOW
 from dereverb.dsp.vector.compiling import Spectra
 from dereverb.errors import OptionError
 from dereverb.options import Options
+
+_LONE_START_SECONDS = 1.5  # On one dry channel, a new predictor takes more than it gives.
 
 
 def checked_taps(taps: int, mics: int) -> int:
@@ -34,6 +37,7 @@ class Wpe(Method):
         chosen = self.resolve(setup.mics, setup.options)
         lags = _lags(chosen)
         self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, chosen["forgetting"])
+        self._start = PlainStart(setup.framing, _LONE_START_SECONDS if setup.mics == 1 else 0)
 
     @classmethod
     def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
@@ -54,4 +58,4 @@ class Wpe(Method):
         return Predictor.memory(setup.framing.tiles, setup.mics, 1, lags)
 
     def process(self, spectra: Spectra) -> Spectra:
-        return self._predictor.process(spectra)[:, 0]
+        return self._start.blend(spectra[:, 0], self._predictor.process(spectra)[:, 0])

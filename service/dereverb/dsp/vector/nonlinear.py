@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dereverb.dsp.vector.compiling import step
@@ -50,6 +51,20 @@ def _lower_load(context: Any, code: Any, signature: Any, values: Any) -> Any:
     return code.load(code.bitcast(code.gep(array.data, [values[1]]), _FLOATS.as_pointer()), align=4)
 
 
+def _lower_as_floats(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    lanes = context.make_array(signature.args[0])(context, code, values[0])
+    floats = context.make_array(signature.return_type)(context, code)
+    context.populate_array(
+        floats,
+        data=code.bitcast(lanes.data, ir.FloatType().as_pointer()),
+        shape=[code.mul(lanes.nitems, cgutils.intp_t(WIDTH))],
+        strides=[cgutils.intp_t(4)],
+        itemsize=4,
+        meminfo=None,
+    )
+    return floats._getvalue()
+
+
 def _neighbours(first_lane: Callable[[int], int]) -> Callable[[Real, Real, int], Real]:
     def define(context: Any, low: Any, high: Any, distance: Any) -> Any:
         def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
@@ -63,6 +78,11 @@ def _neighbours(first_lane: Callable[[int], int]) -> Callable[[Real, Real, int],
 
 
 _bits: Callable[[Real], Real] = intrinsic(lambda context, x: (REAL_LANES(x), _lower_bits))
+
+# A row of real lanes, as the plain floats that it is in memory.
+as_floats: Callable[[Any], Any] = intrinsic(
+    lambda context, array: (types.float32[::1](array), _lower_as_floats)
+)
 
 # `load(floats, n)`: 16 floats from the nth on, as lanes.
 load: Callable[[Any, int], Real] = intrinsic(

@@ -1,0 +1,1 @@
+"""Takes the device's own loudspeaker out: `delay` finds it, and `canceller` runs the `filter`."""

@@ -1,0 +1,130 @@
+"""Finds how many frames the echo comes after the playback, by where their phases agree."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dereverb.dsp.stft import BATCH, Framing
+from dereverb.dsp.vector.compiling import Floats1, Spectra, kernel, step
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    WIDTH,
+    Complex,
+    Complex2,
+    Complex3,
+    Real1,
+    Real2,
+    as_real,
+    conj,
+    from_bins,
+    power,
+    sqrt,
+    total,
+    zeros,
+)
+
+LONGEST_SECONDS = 0.5
+_LOWEST_HZ, _TILES = 400, 6  # Even a small loudspeaker plays these.
+_FORGETTING = 0.97  # For each second frame.
+_CLEAR = 2.0  # A true lag scores this many times a usual one...
+_UNLIKELY = 0.6  # ...and this much more if it is the longest, since few devices are so slow.
+_TINY = 1e-24
+
+
+class DelayFinder:
+    """Lags run from −`reach`, where the playback comes after its echo, to `reach`."""
+
+    def __init__(self, framing: Framing) -> None:
+        self.reach = math.ceil(LONGEST_SECONDS * framing.frame_rate) + 1
+        self._first_tile = round(_LOWEST_HZ / (framing.sample_rate / framing.length * WIDTH))
+        self.bins = slice(self._first_tile * WIDTH, (self._first_tile + _TILES) * WIDTH)
+        self._frame = 0
+        self._taken = np.zeros((_TILES, 2 * self.reach + 1), COMPLEX)
+        self._history = zeros((_TILES, 2, self.reach + 1), COMPLEX)
+        self._levels = zeros((_TILES, 2), REAL)
+        self._agreement = zeros((_TILES, 2 * self.reach + 1), COMPLEX)
+        self._scores = np.zeros(2 * self.reach + 1, np.float32)
+
+    def observe(self, heard: Spectra, played: Spectra) -> None:
+        _correlate(
+            heard.view(COMPLEX),
+            played.view(COMPLEX),
+            self._history,
+            self._levels,
+            self._agreement,
+            self._first_tile,
+            self._frame,
+        )
+        self._frame += len(heard)
+
+    def news(self, lag: int) -> NDArray[np.complex64]:
+        """For each bin, the products of echo and playback at this lag in the batch just ended."""
+        now, before = (each[:, self.reach + lag] for each in (self._agreement, self._taken))
+        fading = np.float32(_FORGETTING ** (BATCH // 2))
+        news = now["real"] - fading * before["real"] + 1j * (now["imag"] - fading * before["imag"])
+        self._taken[:] = self._agreement
+        return np.asarray(news, np.complex64).ravel()
+
+    def score(self, lag: int) -> float:
+        """As of the last `clear_lag`."""
+        return float(self._scores[self.reach + lag])
+
+    def clear_lag(self) -> int | None:
+        """The lag that stands out, if one does. None does for a steady tone."""
+        _score(self._agreement, self._scores)
+        best = int(self._scores.argmax())
+        # Early on, the longer lags have had less time to agree by chance.
+        seen = min(self._frame // 2, self.reach)
+        rivals = np.sort(self._scores[self.reach - seen : self.reach + seen + 1])
+        bar = _CLEAR + _UNLIKELY * abs(best - self.reach) / self.reach
+        is_clear = seen > 8 and self._scores[best] > bar * rivals[len(rivals) * 2 // 3] + 1e-3
+        return best - self.reach if is_clear else None
+
+
+@kernel
+def _correlate(
+    heard: Complex3,
+    played: Complex3,
+    history: Complex3,
+    levels: Real2,
+    agreement: Complex2,
+    first_tile: int,
+    first_frame: int,
+) -> None:
+    mode = flush_denormals()
+    depth = history.shape[2]
+    for t in range(len(history)):
+        microphone, playback, sums = history[t, 0], history[t, 1], agreement[t]
+        for frame in range(len(heard)):
+            now = (first_frame + frame) % depth
+            x = from_bins(played[frame, 0, first_tile + t])
+            for p in range(1, played.shape[1]):
+                x += from_bins(played[frame, p, first_tile + t])
+            y = microphone[now] = _whiten(from_bins(heard[frame, 0, first_tile + t]), levels[t])
+            x = playback[now] = _whiten(x, levels[t, 1:])
+            if (first_frame + frame) % 2:
+                for lag in range(depth):  # A negative index wraps round the ring.
+                    ahead, behind = depth - 1 + lag, depth - 1 - lag
+                    sums[ahead] = _FORGETTING * sums[ahead] + y * conj(playback[now - lag])
+                    if lag:
+                        sums[behind] = _FORGETTING * sums[behind] + x * conj(microphone[now - lag])
+    restore_denormals(mode)
+
+
+@step
+def _whiten(z: Complex, level: Real1) -> Complex:
+    """Of unit size, but smaller in a pause."""
+    level[0] += 0.02 * (power(z) - level[0])
+    return z * (1 / sqrt(power(z) + 0.02 * level[0] + _TINY))
+
+
+@kernel
+def _score(agreement: Complex2, scores: Floats1) -> None:
+    for lag in range(len(scores)):
+        summed = as_real(0)
+        for t in range(len(agreement)):
+            summed += power(agreement[t, lag])
+        scores[lag] = total(summed)

@@ -1,0 +1,244 @@
+"""A recursive least-squares filter in each bin, from the playback to each microphone.
+
+Each frame counts by the inverse of what is left of it after cancelling. So the filter learns little
+while a person talks, and needs no detector for that.
+"""
+
+import numpy as np
+
+from dereverb.dsp.methods.prediction import Predictor, rotate
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.vector.compiling import Floats1, Ints1, Spectra, kernel, step
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    WIDTH,
+    Complex,
+    Complex1,
+    Complex2,
+    Complex3,
+    Real,
+    Real1,
+    Real2,
+    as_real,
+    at_most,
+    conj,
+    from_bins,
+    power,
+    scratch,
+    sqrt,
+    to_bins,
+    total,
+    zeros,
+)
+from dereverb.options import MAX_MICS, MAX_PLAYBACK
+
+LEAD = 3  # Frames overlap, so the filter starts this many before the echo.
+_TAIL_SECONDS = 0.35
+_DENSE_TAPS = 9  # After these, where the echo is fainter, every second frame will do.
+_MOST_TAPS = 32
+_FORGETTING = 0.999
+_SMOOTHING = 0.6  # Of the residual's variance, from frame to frame.
+_FLOOR = 3e-4  # No frame is trusted to be cancelled further than this.
+_LEAKAGE = 1e-3  # Nor a bin this far below its frame's mean, which may hold only a tone's leakage.
+_PRIOR, _PRIOR_GROWTH = 4.0, 1.15  # An echo is no louder than what was heard, and it decays.
+_WATCHING, _WATCHED_TILES = 0.975, 8
+_LEVEL_RATE = 0.04
+_TINY = 1e-24
+
+LAG, LAG_WEIGHT, TREND, WATCHED = range(4)  # The sums in `evidence`.
+
+_row = scratch(COMPLEX, MAX_PLAYBACK * _MOST_TAPS + MAX_MICS)
+
+
+def tap_lags(framing: Framing) -> list[int]:
+    reach = round(_TAIL_SECONDS * framing.frame_rate)
+    return [*range(_DENSE_TAPS), *range(_DENSE_TAPS, reach, 2)][:_MOST_TAPS]
+
+
+class EchoFilter:
+    def __init__(self, framing: Framing, mics: int, playbacks: int, longest_delay: int) -> None:
+        tiles, self._mics = framing.tiles, mics
+        self._lags = np.array(tap_lags(framing), np.int64)
+        inputs = playbacks * len(self._lags)
+        self.delay: int | None = None  # In frames, of the first tap. It only listens until then.
+        self.forgetting = _FORGETTING
+        self.evidence = np.zeros(4, np.float32)
+        self._frame = 0
+        self._history = zeros((tiles, longest_delay + self._lags[-1] + 1, playbacks), COMPLEX)
+        self._factor = zeros((tiles, Predictor.coefficients(inputs, mics)), COMPLEX)
+        self._pivots = zeros((tiles, inputs), REAL)
+        self._variance = zeros((tiles,), REAL)
+        self._trends = zeros((_WATCHED_TILES, inputs), COMPLEX)
+        self._chances = zeros((_WATCHED_TILES, inputs), REAL)
+        self.radians = np.arange(framing.padded_bins, dtype=np.float32) * np.float32(
+            2 * np.pi / framing.length
+        )
+        self._turn = np.ones(framing.padded_bins, np.complex64)
+        self._turn_per_frame = np.ones(framing.padded_bins, np.complex64)
+        self._level = zeros((tiles,), REAL)  # Of what was heard.
+
+    @property
+    def depth(self) -> int:
+        """How many frames of playback it remembers."""
+        return len(self._history[0])
+
+    def start_over(self, delay: int) -> None:
+        self.delay = delay
+        for state in self._factor, self._trends, self._chances:
+            state.view(np.float32).fill(0)
+        ages = np.arange(self.depth - delay - LEAD)
+        arrived = self._history[:, (self._frame - 1 - delay - LEAD - ages) % self.depth]
+        powers = (arrived["real"] ** 2 + arrived["imag"] ** 2).mean(axis=(2, 3), dtype=float)
+        played = powers @ (_LEVEL_RATE * (1 - _LEVEL_RATE) ** ages)
+        ratio = np.clip(played / (self._level["real"].mean(axis=1) + _TINY), 1e-3, 1e6)
+        growth = np.repeat(_PRIOR_GROWTH ** np.abs(self._lags - LEAD), self._history.shape[2])
+        self._pivots["real"] = _PRIOR * np.outer(ratio, growth)[..., None]
+
+    def hurry(self, share: float) -> None:
+        """Forget this share of the past in each frame, beyond the usual."""
+        self.forgetting = _FORGETTING - share
+
+    def slip(self, samples_per_frame: float) -> None:
+        """Delay the playback more and more, as when the two clocks differ."""
+        angles = self.radians * np.float32(samples_per_frame)
+        self._turn_per_frame.real, self._turn_per_frame.imag = np.cos(angles), -np.sin(angles)
+
+    def skip(self, samples: float) -> None:
+        """The clocks went on slipping while nothing was played."""
+        self._turn *= np.exp(self.radians * np.complex64(-1j * samples))
+
+    def process(self, heard: Spectra, played: Spectra) -> Spectra:
+        """(frames, mics, bins) and (frames, playbacks, bins) in; the first without its echo out."""
+        residuals = heard.copy()
+        sums = np.zeros((len(heard), 4), np.float32)
+        _cancel(
+            heard.view(COMPLEX),
+            played.view(COMPLEX),
+            residuals.view(COMPLEX),
+            self._history,
+            self._factor,
+            self._pivots,
+            self._level,
+            self._variance,
+            self._trends,
+            self._chances,
+            self._turn.view(COMPLEX),
+            self._turn_per_frame.view(COMPLEX),
+            self.radians.view(REAL),
+            self._lags[:0] if self.delay is None else self._lags + self.delay,
+            sums.reshape(-1),
+            np.empty(len(heard), np.float32),
+            self._frame,
+            self.forgetting,
+        )
+        for frame in sums:  # One by one, so that the total does not depend on the pieces.
+            self.evidence += frame
+        self._frame += len(heard)
+        return residuals
+
+
+@kernel
+def _cancel(
+    heard: Complex3,
+    played: Complex3,
+    residuals: Complex3,
+    history: Complex3,
+    factor: Complex2,
+    pivots: Real2,
+    level: Real1,
+    variance: Real1,
+    trends: Complex2,
+    chances: Real2,
+    turn: Complex1,
+    turn_per_frame: Complex1,
+    radians: Real1,
+    lags: Ints1,
+    sums: Floats1,
+    leakage: Floats1,
+    first_frame: int,
+    forgetting: float,
+) -> None:
+    mode = flush_denormals()
+    depth, playbacks = history.shape[1:]
+    inputs, mics = pivots.shape[1], heard.shape[1]
+    row, trial = _row(), _row()
+    for frame in range(len(heard)):
+        energy = as_real(0)
+        for tile in range(len(history)):
+            energy += power(heard[frame, 0, tile])
+        leakage[frame] = total(energy) * (_LEAKAGE / (WIDTH * len(history)))
+    for tile in range(len(history)):
+        for frame in range(len(heard)):
+            number = first_frame + frame
+            turned = from_bins(turn[tile]) * from_bins(turn_per_frame[tile])
+            turn[tile] = to_bins(turned * (1.5 - 0.5 * power(turned)))  # Back to unit size.
+            for p in range(playbacks):
+                history[tile, number % depth, p] = from_bins(played[frame, p, tile]) * turned
+            reference = from_bins(heard[frame, 0, tile])
+            level[tile] += _LEVEL_RATE * (power(reference) - level[tile])
+            if not len(lags):
+                continue
+            for tap in range(len(lags)):
+                earlier = history[tile, (number - lags[tap]) % depth]
+                for p in range(playbacks):
+                    row[tap * playbacks + p] = trial[tap * playbacks + p] = earlier[p]
+            for m in range(mics):
+                row[inputs + m] = from_bins(heard[frame, m, tile])
+            trial[inputs] = reference
+
+            error = _try_first(trial[: inputs + 1], factor[tile], mics)
+            left = power(error) + _FLOOR * power(reference) + leakage[frame]
+            variance[tile] = _SMOOTHING * variance[tile] + (1 - _SMOOTHING) * left
+            # Digital silence is a mute, and says nothing of the echo.
+            weight = at_most(power(reference) / _TINY, 1) / (variance[tile] + _TINY)
+            rotate(row[: inputs + mics], factor[tile], pivots[tile], weight, forgetting)
+            evidence = sums[4 * frame : 4 * frame + 4]
+            _watch_clock(error, reference - error, weight, radians[tile], evidence)
+            if 1 <= tile <= len(trends):
+                _watch_path(
+                    error * sqrt(weight), trial, trends[tile - 1], chances[tile - 1], evidence
+                )
+
+            for m in range(mics):  # A wrong estimate may not add a sound of its own.
+                bound = 2 * power(from_bins(heard[frame, m, tile]))
+                limit = sqrt(at_most(bound / (power(row[inputs + m]) + _TINY), 1))
+                residuals[frame, m, tile] = to_bins(row[inputs + m] * limit)
+    restore_denormals(mode)
+
+
+@step
+def _try_first(row: Complex1, factor: Complex1, targets: int) -> Complex:
+    """The residual that `rotate` would give for the first of its targets, without learning."""
+    start, inputs = 0, len(row) - 1
+    for i in range(inputs):
+        innovation, rest, coefficients = row[i], row[i + 1 :], factor[start:]
+        for j in range(len(rest)):
+            rest[j] -= innovation * coefficients[j]
+        start += len(rest) - 1 + targets
+    return row[inputs]
+
+
+@step
+def _watch_clock(
+    error: Complex, estimate: Complex, weight: Real, radians: Real, evidence: Floats1
+) -> None:
+    """If the echo is d samples later than the estimate, the error is −jωd times the estimate."""
+    evidence[LAG] -= total(radians * (weight * error * conj(estimate)).imag)
+    evidence[LAG_WEIGHT] += total(radians * radians * weight * power(estimate))
+
+
+@step
+def _watch_path(
+    error: Complex, innovations: Complex1, trends: Complex1, chances: Real1, evidence: Floats1
+) -> None:
+    """A right filter is pushed this way and that. One that is out of date is pushed one way."""
+    ratio = as_real(0)
+    for i in range(len(trends)):
+        push = error * conj(innovations[i])
+        trends[i] = _WATCHING * trends[i] + push
+        chances[i] = _WATCHING * _WATCHING * chances[i] + power(push)
+        ratio += power(trends[i]) / (chances[i] + _TINY)
+    evidence[TREND] += total(ratio) / (WIDTH * len(trends))
+    evidence[WATCHED] += 1

@@ -1,0 +1,1 @@
+"""smif-net: `linear` filters, `features` of them, a `network`'s gain, and `steering` by it."""

@@ -1,0 +1,31 @@
+"""The linear stage that feeds the network: a beam, or for one microphone a predictor."""
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Setup
+from dereverb.dsp.methods.beam import Beamformer, Linear
+from dereverb.dsp.methods.prediction import Predictor
+from dereverb.dsp.vector.compiling import Spectra
+
+_FORGETTING = 0.998
+
+
+def prediction_lags(mics: int) -> tuple[int, ...]:
+    """Fewer microphones can afford to look further back. Frames overlap, so most are skipped."""
+    if mics <= 2:
+        return (2, 3, *range(4, 25 if mics == 1 else 15, 2))
+    return (2, 4, 6, 8) if mics <= 4 else (2, 4)
+
+
+class _Residual:
+    def __init__(self, setup: Setup) -> None:
+        self._predictor = Predictor(setup.framing.tiles, 1, 1, prediction_lags(1), _FORGETTING)
+
+    def process(self, spectra: Spectra) -> Linear:
+        residuals = self._predictor.process(spectra)
+        output = residuals[:, 0]
+        return Linear(output, np.zeros(output.shape, np.float32), residuals)
+
+
+def linear_stage(setup: Setup) -> Beamformer | _Residual:
+    return Beamformer(setup, prediction_lags(setup.mics)) if setup.mics > 1 else _Residual(setup)

@@ -1,0 +1,90 @@
+"""A last beam, which the network steers.
+
+Its estimate of the direct sound tells speech from the rest far better than SMIF's gain does. The
+beam is a linear filter of the microphones, so it has none of a gain's artefacts.
+"""
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Setup
+from dereverb.dsp.methods.mvdr import (
+    REFACTOR_EVERY,
+    TINY,
+    fourth,
+    listen,
+    per_microphone,
+    share,
+)
+from dereverb.dsp.vector.compiling import Spectra, kernel
+from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    REAL,
+    Complex2,
+    Complex3,
+    Real2,
+    as_real,
+    from_bins,
+    power,
+    sqrt,
+    to_bins,
+    zeros,
+)
+
+_ENOUGH_MICS = 8  # With this many, the beam's sound is better than the network's own.
+
+
+class Steering:
+    def __init__(self, setup: Setup) -> None:
+        tiles, mics = setup.framing.tiles, setup.mics
+        self._frame = 0
+        self._correlation = zeros((tiles, mics), COMPLEX)
+        self._speech_power = zeros((tiles, 1), REAL)
+        self._interference, self._factors = zeros((2, tiles, mics, mics), COMPLEX)
+
+    def process(self, residuals: Spectra, enhanced: Spectra) -> Spectra:
+        """Returns the beam. `enhanced` is the network's output, and is improved in place."""
+        beam = np.empty_like(enhanced)
+        _steer(
+            residuals.view(COMPLEX),
+            enhanced.view(COMPLEX),
+            beam.view(COMPLEX),
+            self._correlation,
+            self._speech_power,
+            self._interference,
+            self._factors,
+            self._frame,
+        )
+        self._frame += len(beam)
+        return beam
+
+
+@kernel
+def _steer(
+    residuals: Complex3,
+    enhanced: Complex2,
+    output: Complex2,
+    correlation: Complex2,
+    speech_power: Real2,
+    interference: Complex3,
+    factors: Complex3,
+    first_frame: int,
+) -> None:
+    mode = flush_denormals()
+    mics = residuals.shape[1]
+    y, trust = per_microphone()[:mics], min(mics / _ENOUGH_MICS, 1)
+    for t in range(len(correlation)):
+        beam = correlation[t], speech_power[t], interference[t], factors[t]
+        for frame in range(len(residuals)):
+            heard = as_real(TINY)
+            for m in range(mics):
+                y[m] = from_bins(residuals[frame, m, t])
+                heard += sqrt(power(y[m])) * (1 / mics)
+            direct = from_bins(enhanced[frame, t])
+            mask, refactor = share(direct, heard), (first_frame + frame) % REFACTOR_EVERY == 0
+            steered = listen(beam, y, direct, heard, fourth(mask), fourth(1 - mask), refactor)
+            output[frame, t] = to_bins(steered)
+            # Less is left for a gain to do, so it is applied to the power of three quarters.
+            root = sqrt(share(direct, sqrt(power(steered)) + TINY))
+            enhanced[frame, t] = to_bins(direct + trust * (steered * (root * sqrt(root)) - direct))
+    restore_denormals(mode)
