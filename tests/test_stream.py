@@ -18,7 +18,7 @@ def test_public_names():
 
 @given(
     st.lists(st.integers(0, 3 * RATE), max_size=30),
-    st.sampled_from(METHODS[:5]),
+    st.sampled_from(METHODS[:6]),
     st.sampled_from([None, 8000, 22050]),
 )
 def test_pieces_do_not_change_the_samples(cuts, method, output_rate):
@@ -34,7 +34,7 @@ def test_pieces_do_not_change_the_samples(cuts, method, output_rate):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("size", [0, 1, 191, 192, 193, 768, 1536, 2001])
 def test_output_is_exactly_as_long(method, size):
-    enhanced = dereverb.enhance(room()[RATE : RATE + size], RATE, method=method)
+    enhanced, _ = enhance(room()[RATE : RATE + size], method=method)
     assert (enhanced.shape, enhanced.dtype) == ((size,), np.float32)
     assert enhanced.any() == (size > 0)
 
@@ -131,5 +131,14 @@ def test_errors_name_the_cause(samples, rate, options, says):
 
 
 def test_warnings_go_to_python_by_default():
-    with pytest.warns(dereverb.DereverbWarning, match="one channel"):
+    with pytest.warns(dereverb.DereverbWarning, match="one channel.*smif-net"):
         dereverb.Stream(RATE, 1)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_enhance_on_each_chunk_points_to_stream_and_keeps_the_sound(method):
+    outputs, warnings = zip(
+        *(enhance(chunk, method=method) for chunk in np.split(room(1.0), 20)), strict=True
+    )
+    assert all("Stream" in warning.message for (warning,) in warnings)
+    assert level_db(np.concatenate(outputs)) > level_db(room(1.0)) - 6

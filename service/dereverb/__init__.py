@@ -14,7 +14,8 @@ from dereverb.errors import (
 if TYPE_CHECKING:
     from dereverb.files import Report, enhance_file
     from dereverb.options import Options
-    from dereverb.stream import Stream, enhance
+    from dereverb.stream import Stream
+    from dereverb.whole import enhance
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,7 +36,7 @@ _HOMES = {
     "Options": "options",
     "Report": "files",
     "Stream": "stream",
-    "enhance": "stream",
+    "enhance": "whole",
     "enhance_file": "files",
 }
 

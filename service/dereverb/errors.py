@@ -24,6 +24,17 @@ class OptionError(DereverbError, ValueError):
     """An option is unknown, out of range, or does not fit the audio."""
 
 
+class MissingExtra(OptionError, ImportError):
+    """Something needs a package that is not installed."""
+
+    @classmethod
+    def named(cls, extra: str, user: str) -> "MissingExtra":
+        message = (
+            f"{user} needs the {extra} extra. Install it from a clone: pip install '.[{extra}]'"
+        )
+        return cls("missing_extra", message)
+
+
 class AudioError(DereverbError, ValueError):
     """The audio cannot be read, or is of a kind that cannot be processed."""
 

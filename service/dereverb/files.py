@@ -1,16 +1,16 @@
 """Whole recordings through a `Stream`, a block at a time."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import Any, BinaryIO, Self, get_args
 
 from dereverb.audio.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.merge import merge, merge_memory
-from dereverb.audio.pcm import Encoding, Format, encoding_named
-from dereverb.audio.reader import open_source
+from dereverb.audio.pcm import Encoding, Format, encoding_named, warn_if_clipped
+from dereverb.audio.reader import open_with_file
 from dereverb.audio.source import Source
 from dereverb.audio.wav_reader import read_raw
 from dereverb.audio.writer import Container, open_writer
@@ -23,23 +23,19 @@ from dereverb.errors import (
     WarningLog,
     issue_warning,
 )
-from dereverb.options import Options
-from dereverb.plan import Plan
+from dereverb.options import MAX_MICS, Options
+from dereverb.plan import METHODS, Plan
 from dereverb.stream import Stream
+from dereverb.whole import REHEARSAL_SAMPLES, OnBlock, run
 
 AnyPath = str | os.PathLike[str]
 Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
-OnBlock = Callable[
-    [Samples, Samples], object
-]  # Given each block, and the output that it completed.
 
 BYTES_PER_INPUT = 8 << 20  # For its decoder and its blocks.
 CONTAINERS: dict[str, Container] = {
+    **{f".{name}": name for name in get_args(Container)},
     "": "wav",
-    ".wav": "wav",
     ".rf64": "wav",
-    ".flac": "flac",
-    ".raw": "raw",
     ".pcm": "raw",
 }
 
@@ -52,6 +48,7 @@ class Report:
     mics: tuple[int, ...]
     seconds: float
     warnings: tuple[DereverbWarning, ...]
+    layout: str = "array"  # Or separate, or surround.
 
 
 class Recording:
@@ -66,22 +63,26 @@ class Recording:
     ) -> None:
         if not inputs:
             raise AudioError("unreadable_audio", "There is no input. Give at least one file.")
-        self._warn = WarningLog(on_warning)
+        self._warn, self._frames = WarningLog(on_warning), 0
+        self._inputs = len(inputs)
+        self._video: tuple[BinaryIO, str] | None = None  # The first input that has a picture.
         with ExitStack() as cleanup:
-            self.source = merge([self._open(each, raw, cleanup) for each in inputs], self._warn)
-            self._inputs = len(inputs)
-            self.use(options)
+            sources = [self._open(each, raw, options.track, cleanup) for each in inputs]
+            self.source = merge(sources, self._warn)
+            layout, options = self.source.format, self._as_declared(options)
+            self.plan = Plan.make(layout.sample_rate, layout.channels, options)
             self._cleanup = cleanup.pop_all()
-
-    def use(self, options: Options) -> None:
-        layout = self.source.format
-        self.plan = Plan.make(layout.sample_rate, layout.channels, options)
 
     @property
     def memory(self) -> int:
         """Bytes that enhancing it takes at most."""
-        lining_up = merge_memory(self.source.format.channels) if self._inputs > 1 else 0
-        return self.plan.memory + (self._inputs + 3) * BYTES_PER_INPUT + lining_up
+        source, inputs = self.source, max(self._inputs, self.source.tracks)
+        lining_up = merge_memory(source.format.channels) if inputs > 1 else 0
+        rehearsal = min(
+            REHEARSAL_SAMPLES, (source.frames or REHEARSAL_SAMPLES) * source.format.channels
+        )
+        held = 12 * rehearsal * self.plan.options.rehearse
+        return self.plan.memory + (inputs + 3) * BYTES_PER_INPUT + lining_up + held
 
     def __enter__(self) -> Self:
         return self
@@ -96,33 +97,61 @@ class Recording:
         on_block: OnBlock = lambda block, enhanced: None,
         encoding: Encoding | None = None,
     ) -> Report:
-        plan, frames = self.plan, 0
-        options = plan.options.model_dump()
-        stream = Stream(plan.sample_rate, plan.channels, on_warning=self._warn, **options)
+        plan, self._frames = self.plan, 0
+        stream = Stream.for_plan(plan, self._warn)
+        if plan.options.layout == "surround" and self.source.speakers:
+            message = (
+                f"{self.source.name} declares surround sound, so its centre is taken for the "
+                "dialogue, and the rest gives way to it. For microphones, set layout=array."
+            )
+            self._warn(DereverbWarning("surround_sound", message))
         layout = Format(plan.output_rate, 1, encoding or self.source.format.encoding)
+        can_clip = not layout.encoding.is_float or container not in ("wav", "raw")
         expected = self.source.frames and self.source.frames * plan.output_rate // plan.sample_rate
-        with closing(open_writer(file, container, layout, expected)) as writer:
-            for block in self._blocks():
-                writer.write(enhanced := stream.process(block))
-                frames += len(block)
-                on_block(block, enhanced)
-            writer.write(rest := stream.flush())
-            on_block(rest[:0].reshape(0, plan.channels), rest)
-        return Report(plan.method, plan.mics, frames / plan.sample_rate, tuple(self._warn.seen))
+        with closing(open_writer(file, container, layout, expected, self._video)) as writer:
+            for enhanced in run(stream, plan, self._blocks(), self._warn, on_block):
+                if can_clip:
+                    warn_if_clipped(enhanced, self._warn)
+                writer.write(enhanced)
+        method = plan.method
+        if stream.layout != "array" and plan.for_microphones(1)[0] is not METHODS[method]:
+            method = "wpe"
+        seconds, warnings = self._frames / plan.sample_rate, tuple(self._warn.seen)
+        return Report(method, plan.mics, seconds, warnings, stream.layout)
+
+    def _as_declared(self, options: Options) -> Options:
+        """Where the options leave it open, the file may say what its channels are."""
+        speakers = self.source.speakers
+        if options.layout != "auto" or options.mics or options.playback:
+            return options
+        if "FC" in speakers and "LFE" in speakers:
+            rest = (channel for channel, name in enumerate(speakers) if name not in ("FC", "LFE"))
+            mics = speakers.index("FC"), *rest
+            return options.model_copy(update={"layout": "surround", "mics": mics[:MAX_MICS]})
+        return (
+            options.model_copy(update={"layout": "separate"}) if self.source.tracks > 1 else options
+        )
 
     def _blocks(self) -> Iterator[Samples]:
         try:
-            yield from self.source.blocks
+            for block in self.source.blocks:
+                self._frames += len(block)
+                yield block
         except OSError as error:
             raise _unreadable(self.source.name, error) from None
 
-    def _open(self, each: Input, raw: Format | None, cleanup: ExitStack) -> Source:
+    def _open(
+        self, each: Input, raw: Format | None, track: int | None, cleanup: ExitStack
+    ) -> Source:
         name = str(each) if isinstance(each, Path) else each[1]
         try:
             file = cleanup.enter_context(each.open("rb")) if isinstance(each, Path) else each[0]
-            return (
-                read_raw(file, name, raw) if raw else open_source(file, name, self._warn, cleanup)
-            )
+            if raw:
+                return read_raw(file, name, raw, self._warn)
+            source, file = open_with_file(file, name, self._warn, cleanup, track)
+            if source.has_picture and not self._video:
+                self._video = file, name
+            return source
         except OSError as error:
             raise _unreadable(name, error) from None
 
@@ -135,7 +164,7 @@ def enhance_file(
     output_encoding: str | None = None,
     **options: Any,
 ) -> Report:
-    """Enhance a file, or a list of one per microphone, into a .wav, .flac or .raw file.
+    """Enhance a file, or a list of one per microphone, into a file of the kind that its name says.
 
     Keywords are the fields of `Options`. The output appears whole or not at all.
     """
@@ -151,7 +180,8 @@ def enhance_file(
 
 def container_for(output: Path) -> Container:
     if output.suffix.lower() not in CONTAINERS:
-        message = f"Cannot write {output.suffix} files. Name the output .wav, .flac or .raw."
+        known = ", ".join(f".{name}" for name in get_args(Container))
+        message = f"Cannot write {output.suffix} files. Name the output {known}."
         raise OptionError("invalid_option", message)
     return CONTAINERS[output.suffix.lower()]
 

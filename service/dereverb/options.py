@@ -24,8 +24,14 @@ MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
 FRAME_SECONDS = 0.048
 
 Caseless = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
-MethodName = Literal["smif", "smif-mc", "smif-beam", "wpe", "smif-batch", "wpe-batch"]
-EncodingName = Literal["linear16", "linear24", "linear32", "float32"]
+MethodName = Literal[
+    "smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "none"
+]
+EncodingName = Literal["linear16", "linear24", "linear32", "float32", "mulaw", "alaw"]
+LayoutName = Literal["auto", "array", "separate", "surround"]
+# See the word error rates in docs/results.md.
+FOR_RECOGNITION: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
+FILES_ONLY = "track", "rehearse", "loudness"
 
 
 class Options(BaseModel):
@@ -35,8 +41,8 @@ class Options(BaseModel):
 
     method: Annotated[MethodName | None, Caseless] = Field(
         None,
-        description="The method: smif by default, wpe for one channel. -batch ones are for files.",
-        examples=["smif-beam"],
+        description="smif-net sounds best. The default is smif, or wpe for one channel.",
+        examples=["smif-net"],
     )
     mics: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
         None,
@@ -76,6 +82,26 @@ class Options(BaseModel):
         description="Sample rate of the result; the input's by default.",
         examples=[16000],
     )
+    strength: float = Field(
+        1, ge=0, le=1, description="How much of smif-beam's or smif-net's final gain is applied."
+    )
+    layout: Annotated[LayoutName, Caseless] = Field(
+        "auto", description="What the channels are: an array, a party each, or surround sound."
+    )
+    playback: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
+        None,
+        min_length=1,
+        max_length=MAX_PLAYBACK,
+        description="Channels that carry what the device's loudspeaker plays, such as 5 or 6,7.",
+    )
+    gain_db: float = Field(0, ge=-60, le=60, description="A fixed gain, in dB.")
+    track: int | None = Field(
+        None, ge=0, description="Files: the sound track, from 0. By default, all that differ."
+    )
+    rehearse: bool = Field(False, description="Files: learn the room in a first pass.")
+    loudness: float | None = Field(
+        None, ge=-60, le=-5, description="Files: integrated loudness to reach, in LUFS."
+    )
 
     @classmethod
     def parse(cls, values: Mapping[str, Any]) -> Self:
@@ -96,19 +122,27 @@ class Options(BaseModel):
             return self.ctf_length or 4
         return min(max(round(self.t60 / 3 / FRAME_SECONDS), MIN_CTF_LENGTH), MAX_CTF_LENGTH)
 
-    @field_validator("mics", mode="before")
+    @field_validator("mics", "playback", mode="before")
     @classmethod
-    def _split_mics(cls, mics: object) -> object:
-        if isinstance(mics, str):
-            return mics.split(",")
-        return (mics,) if isinstance(mics, int) else mics
+    def _split_channels(cls, channels: object) -> object:
+        if isinstance(channels, str):
+            return channels.split(",")
+        return (channels,) if isinstance(channels, int) else channels
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.t60 is not None and self.ctf_length is not None:
             raise ValueError("t60 and ctf_length set the same thing: give only one")
-        if self.mics and len(set(self.mics)) < len(self.mics):
-            raise ValueError("mics names a channel twice: list each one once")
+        if self.loudness is not None and self.gain_db:
+            raise ValueError("loudness and gain_db both set the level: give only one")
+        for name, channels in ("mics", self.mics), ("playback", self.playback):
+            if channels and len(set(channels)) < len(channels):
+                raise ValueError(f"{name} names a channel twice: list each one once")
+        if both := set(self.mics or ()) & set(self.playback or ()):
+            raise ValueError(
+                f"Channel {min(both)} is in both mics and playback. What the loudspeaker plays "
+                "is no microphone: take it out of mics"
+            )
         return self
 
 

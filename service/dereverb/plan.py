@@ -2,29 +2,44 @@
 
 import functools
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from dereverb.dsp.echo.canceller import EchoCanceller
 from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.beam import SmifBeam
+from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.offline import SmifBatch, WpeBatch
 from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
+from dereverb.dsp.methods.untouched import Untouched
 from dereverb.dsp.methods.wpe import Wpe
 from dereverb.dsp.stft import BATCH, Framing
 from dereverb.errors import AudioError, OptionError
-from dereverb.options import MAX_CHANNELS, MAX_MICS, MAX_RATE, MIN_RATE, MethodName, Options
+from dereverb.options import (
+    FILES_ONLY,
+    MAX_CHANNELS,
+    MAX_MICS,
+    MAX_RATE,
+    MIN_RATE,
+    MethodName,
+    Options,
+)
 
 METHODS: dict[MethodName, type[Method]] = {
     "smif": Smif,
     "smif-mc": SmifMultichannel,
     "smif-beam": SmifBeam,
+    "smif-net": SmifNet,
     "wpe": Wpe,
     "smif-batch": SmifBatch,
     "wpe-batch": WpeBatch,
+    "none": Untouched,
 }
 _TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
 _SLICE_WORK = 4e6  # About 10 ms of CPU.
 _FIXED_BYTES = 1 << 20
+_PARTIES = "separate", "surround"
+_CENTRE, _LOW_FREQUENCY = 2, 3  # In a WAV's order of speakers.
 
 
 @dataclass(frozen=True)
@@ -35,7 +50,6 @@ class Plan:
     method: MethodName
     mics: tuple[int, ...]
     framing: Framing
-    work: float  # Per second of audio.
 
     @classmethod
     def make(cls, sample_rate: int, channels: int, options: Options) -> "Plan":
@@ -43,21 +57,63 @@ class Plan:
         _check_format(sample_rate, channels)
         mics = _choose_mics(channels, options)
         name = options.method or ("smif" if len(mics) > 1 else "wpe")
-        method = METHODS[name]
-        if len(mics) < method.least_mics:
+        if len(mics) < METHODS[name].least_mics:
             raise OptionError(
                 "too_few_microphones",
                 f"{name} needs at least two microphones, and there is one channel to use. "
-                "Use method=wpe, or give more channels.",
+                "Use method=smif-net or method=wpe, or give more channels.",
             )
-        framing = Framing.at(sample_rate, method.window)
-        per_tile = method.work(len(mics), options) + _TRANSFORM_WORK * (len(mics) + 2)
-        work = per_tile * framing.tiles * framing.frame_rate
-        return cls(sample_rate, channels, options, name, mics, framing, work)
+        if options.layout in _PARTIES and METHODS[name].least_mics > 1:
+            name = "wpe"
+        framing = Framing.at(sample_rate, METHODS[name].window)
+        plan = cls(sample_rate, channels, options, name, mics, framing)
+        plan.options_in_force()  # The method checks its own options.
+        return plan
 
     @property
     def output_rate(self) -> int:
         return self.options.output_rate or self.sample_rate
+
+    @property
+    def playback(self) -> tuple[int, ...]:
+        return self.options.playback or ()
+
+    @property
+    def has_parties(self) -> bool:
+        return self.options.layout in _PARTIES
+
+    @property
+    def guesses_layout(self) -> bool:
+        """A device that has a loudspeaker has an array."""
+        return self.options.layout == "auto" and len(self.mics) > 1 and not self.playback
+
+    def for_microphones(self, count: int, midstream: bool = True) -> tuple[type[Method], Setup]:
+        """What runs on this many. If they are too few for the method, that is WPE."""
+        method, options = METHODS[self.method], self.options
+        if count < method.least_mics:
+            method, options = Wpe, Options()
+        return method, Setup(count, self.framing, options, midstream)
+
+    def for_parties(self) -> tuple[type[Method], Setup]:
+        """Their microphones are close, so a WPE that stands in leaves more of the sound alone."""
+        method, setup = self.for_microphones(1)
+        if method is not METHODS[self.method]:
+            setup = replace(setup, options=Options(wpe_delay=4, wpe_taps=16))
+        return method, setup
+
+    @functools.cached_property
+    def work(self) -> float:
+        """For each second of audio, in the units of `Method.work`."""
+        method, mics, framing = METHODS[self.method], len(self.mics), self.framing
+        own = (
+            mics * method.work(1, self.options)
+            if self.has_parties
+            else method.work(mics, self.options)
+        )
+        shared: float = _TRANSFORM_WORK * (mics + len(self.playback) + 2)
+        shared += EchoCanceller.work(framing, mics, len(self.playback))
+        tiles = replace(framing, most_tiles=method.most_tiles).tiles
+        return (own * tiles + shared * framing.tiles) * framing.frame_rate
 
     @functools.cached_property
     def slice_samples(self) -> int:
@@ -66,15 +122,20 @@ class Plan:
 
     @property
     def memory(self) -> int:
-        """Bytes that a stream needs at most. It may hold two methods while a microphone fails."""
-        method, mics, framing = METHODS[self.method], len(self.mics), self.framing
+        """Bytes that a stream needs at most. It holds two methods while one takes over."""
+        mics, framing = len(self.mics), self.framing
+        (method, setup), (alone, single) = self.for_microphones(mics), self.for_microphones(1)
+        for_array = 0 if self.has_parties else method.memory(setup)
+        for_parties = mics * alone.memory(single) if self.guesses_layout or self.has_parties else 0
         frames = 12 * BATCH + 3 * method.rehearsal_seconds * framing.frame_rate
-        state = 2 * method.memory(Setup(mics, framing, self.options))
-        return _FIXED_BYTES + state + int(frames * mics * framing.padded_bins * 8)
+        buffers = int(frames * (mics + len(self.playback)) * framing.padded_bins * 8)
+        echo = EchoCanceller.memory(framing, mics, len(self.playback))
+        return _FIXED_BYTES + for_array + max(for_array, for_parties) + buffers + echo
 
     def options_in_force(self) -> dict[str, Any]:
         """The options, with the defaults that depend on the audio and the method filled in."""
-        chosen = METHODS[self.method].resolve(len(self.mics), self.options)
+        mics = 1 if self.has_parties else len(self.mics)
+        chosen = METHODS[self.method].resolve(mics, self.options)
         general = {"method": self.method, "mics": self.mics, "output_rate": self.output_rate}
         return self.options.model_dump() | general | chosen
 
@@ -85,6 +146,13 @@ class Plan:
                 f"{self.method} is for files, since it hears a long stretch before it answers. "
                 f"For live audio use method={self.method.removesuffix('-batch')}.",
             )
+        self.require_streaming()
+
+    def require_streaming(self) -> None:
+        for name in FILES_ONLY:
+            if getattr(self.options, name) != Options.model_fields[name].default:
+                cure = "Use gain_db for live audio" if name == "loudness" else "Leave it out"
+                raise OptionError("invalid_option", f"{name} is for whole files only. {cure}.")
 
 
 def _whole(name: str, value: int) -> int:
@@ -111,13 +179,23 @@ def _check_format(sample_rate: int, channels: int) -> None:
 
 
 def _choose_mics(channels: int, options: Options) -> tuple[int, ...]:
-    mics = options.mics or tuple(range(channels))
-    if max(mics) >= channels:
-        raise OptionError(
-            "invalid_option",
-            f"mics names channel {max(mics)}, but the audio has {channels} channel(s). "
-            f"They count from 0, so choose from 0 to {channels - 1}.",
-        )
+    for name, named in ("mics", options.mics), ("playback", options.playback):
+        if named and max(named) >= channels:
+            raise OptionError(
+                "invalid_option",
+                f"{name} names channel {max(named)}, but the audio has {channels} channel(s). "
+                f"They count from 0, so choose from 0 to {channels - 1}.",
+            )
+    usable = [channel for channel in range(channels) if channel not in (options.playback or ())]
+    if options.layout == "surround" and not options.mics:
+        if _CENTRE not in usable:
+            message = "layout=surround needs a centre as channel 2. Name it first in mics."
+            raise OptionError("invalid_option", message)
+        skipped = (_CENTRE, _LOW_FREQUENCY) if channels >= 6 else (_CENTRE,)
+        usable = [_CENTRE, *(channel for channel in usable if channel not in skipped)]
+    if not (mics := options.mics or tuple(usable)):
+        message = "playback names every channel, which leaves no microphone. Send those too."
+        raise OptionError("too_few_microphones", message)
     if len(mics) > MAX_MICS:
         raise OptionError(
             "too_many_microphones",

@@ -1,19 +1,24 @@
 """Samples in, samples out: the one path that every front end takes."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dereverb.checkpoints import checkpoint
+from dereverb.dsp.methods.net import weights
 from dereverb.dsp.methods.offline import Segmented
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
-from dereverb.dsp.vector.compiling import Samples
-from dereverb.enhancer import Enhancer
-from dereverb.errors import AudioError, DereverbWarning, OnWarning, WarningLog, issue_warning
+from dereverb.dsp.vector.compiling import Samples, Spectra, compile_all
+from dereverb.enhancing.enhancer import Enhancer
+from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
 from dereverb.options import Options
 from dereverb.plan import METHODS, Plan
+from dereverb.samples import as_samples
+from dereverb.silence import SilenceWatch
+
+_NOTHING = np.zeros(0, np.float32)
 
 
 class Stream:
@@ -31,13 +36,31 @@ class Stream:
         on_warning: OnWarning = issue_warning,
         **options: Any,
     ) -> None:
-        self._plan = Plan.make(sample_rate, channels, Options.parse(options))
+        plan = Plan.make(sample_rate, channels, Options.parse(options))
+        plan.require_streaming()
+        self._open(plan, on_warning, starts_plain=False)
+
+    @classmethod
+    def for_plan(cls, plan: Plan, on_warning: OnWarning, starts_plain: bool = False) -> Self:
+        """For the front ends, which see to the options that are for whole files."""
+        stream = cls.__new__(cls)
+        stream._open(plan, on_warning, starts_plain)
+        return stream
+
+    def _open(self, plan: Plan, on_warning: OnWarning, starts_plain: bool) -> None:
+        self._plan, self._starts_plain = plan, starts_plain
         self._warn = WarningLog(on_warning)
         self.warnings = self._warn.seen
+        self._silence = SilenceWatch(plan, self._warn)
+        self._gain = np.float32(10 ** (plan.options.gain_db / 20))
+        self._resampler: Resampler | None = None
         self._owed = 0  # Samples taken in and not yet given out.
         self.reset()
-        if len(self.mics) == 1 and not self._plan.options.method:
-            message = "There is one channel, so single-channel WPE is used. SMIF needs two or more."
+        if len(self.mics) == 1 and not plan.options.method:
+            message = (
+                "There is one channel, so single-channel WPE is used, which gains little. "
+                "For a clear gain, use method=smif-net."
+            )
             self._warn(DereverbWarning("single_channel", message))
 
     @property
@@ -61,6 +84,11 @@ class Stream:
         return self._plan.mics
 
     @property
+    def layout(self) -> str:
+        """What the channels are taken for now: array, separate or surround."""
+        return self._enhancer.layout
+
+    @property
     def latency(self) -> float:
         """How many seconds the output is behind the input at most."""
         framing, frames = self._plan.framing, OVERLAP
@@ -74,7 +102,9 @@ class Stream:
 
         Floats are in ±1, and int16 and int32 are scaled to that.
         """
-        samples = _as_samples(block, self.channels)
+        samples = as_samples(block, self.channels)
+        if not self._silence.is_done:
+            self._silence.observe(samples)
         pieces, start = [], 0
         while start < len(samples):
             checkpoint()
@@ -87,24 +117,32 @@ class Stream:
 
     def flush(self) -> Samples:
         """The output that is still owed. The stream can go on, and keeps what it has learnt."""
+        self._silence.conclude()
         if not self._owed:
             return _NOTHING.copy()
         hop = self._plan.framing.hop
         pieces = []
         for size in self._analyser.room % hop, *[hop] * (OVERLAP - 1):
             pieces.append(self._advance(np.zeros((size, self.channels), np.float32)))
-        pieces.append(self._synthesiser.process(self._enhancer.flush()))
+        pieces.append(self._synthesise(self._enhancer.flush()))
         rest, self._owed = np.concatenate(pieces)[: self._owed], 0
         self._synthesiser.restart()
         if self._resampler:
             return np.concatenate([self._resampler.process(rest), self._resampler.flush()])
         return rest
 
+    def rehearse(self, block: ArrayLike) -> None:
+        """Learn the room from audio that is to have no output. Flush before this."""
+        resampler, self._resampler = self._resampler, None
+        self.process(block)
+        self.flush()
+        self._resampler = resampler
+
     def reset(self) -> None:
         """Forget the room, and drop any output that is still owed."""
         plan = self._plan
-        self._analyser = Analyser(plan.framing, plan.mics)
-        self._enhancer = Enhancer(plan, self._warn)
+        self._analyser = Analyser(plan.framing, plan.mics + plan.playback)
+        self._enhancer = Enhancer(plan, self._warn, self._starts_plain)
         self._synthesiser = Synthesiser(plan.framing)
         resampled = plan.output_rate != plan.sample_rate
         self._resampler = Resampler(plan.sample_rate, plan.output_rate) if resampled else None
@@ -118,43 +156,14 @@ class Stream:
             self._warn(DereverbWarning("non_finite_input", message))
         if not len(spectra):
             return _NOTHING.copy()
-        return self._synthesiser.process(self._enhancer.process(spectra))
+        return self._synthesise(self._enhancer.process(spectra))
+
+    def _synthesise(self, spectra: Spectra) -> Samples:
+        samples = self._synthesiser.process(spectra)
+        return samples if self._gain == 1 else samples * self._gain
 
 
-def enhance(
-    samples: ArrayLike, sample_rate: int, *, on_warning: OnWarning = issue_warning, **options: Any
-) -> Samples:
-    """(samples, channels) in, float32 (samples,) out. Keywords are the fields of `Options`."""
-    array = _as_array(samples)
-    channels = array.shape[1] if array.ndim > 1 else 1
-    stream = Stream(sample_rate, channels, on_warning=on_warning, **options)
-    return np.concatenate([stream.process(array), stream.flush()])
-
-
-_NOTHING = np.zeros(0, np.float32)
-
-
-def _as_array(block: ArrayLike) -> np.ndarray[Any, Any]:
-    try:
-        return np.asarray(block)
-    except ValueError:
-        message = "The rows differ in length. Give an array shaped (samples, channels)."
-        raise AudioError("invalid_samples", message) from None
-
-
-def _as_samples(block: ArrayLike, channels: int) -> Samples:
-    array = _as_array(block)
-    if array.ndim == 1 and (channels == 1 or not array.size):
-        array = array.reshape(-1, channels)
-    if array.ndim != 2 or array.shape[1] != channels:
-        message = f"The audio is shaped {array.shape}, and must be (samples, {channels})."
-        raise AudioError("invalid_samples", f"{message} Reshape or transpose it.")
-    if array.dtype.kind == "i" and array.itemsize in (2, 4):
-        return np.ascontiguousarray(array, np.float32) * np.float32(2.0 ** (1 - 8 * array.itemsize))
-    if array.dtype.kind != "f":
-        message = f"The samples are {array.dtype}. Give floats in ±1, int16 or int32."
-        raise AudioError("invalid_samples", message)
-    if array.itemsize > 4:
-        with np.errstate(over="ignore"):  # What overflows is reported as infinity.
-            return array.astype(np.float32, order="C")
-    return np.ascontiguousarray(array, np.float32)
+def warm_up() -> None:
+    """Compile or load all that a stream needs. It can take half a minute: keep it off a loop."""
+    compile_all()
+    weights.load()

@@ -11,11 +11,12 @@ import pytest
 import soundfile
 
 import dereverb
+from tests.support.media import media
 from tests.support.server import BIN, DEREVERB, free_port, is_running, run, wait_until
 from tests.support.sounds import RATE, room, to_int16
 
 NAMES = ["a/0", "a/1", "b/2", "b/3"]
-SLOW = "--method", "wpe", "--wpe-taps", "32"
+SLOW = "--method", "wpe", "--wpe-taps", "20"
 
 
 @pytest.fixture(autouse=True)
@@ -55,6 +56,17 @@ def test_failures_are_reported_and_do_not_stop_the_rest():
     assert_complete()
 
 
+def test_whatever_can_be_read_is_taken_and_earlier_outputs_keep_their_names():
+    run("batch", "in", "out")
+    for name in "0.avi", "no-suffix":
+        Path("in/a", name).write_bytes(media("avi", "pcm_s16le", [[(0, room(1.0)[:, 0])]], RATE))
+    Path("in/notes.txt").write_text("no sound")
+    said = run("batch", "in", "out").stderr
+    assert "1 file(s) hold no sound" in said
+    assert "2 enhanced, 4 already done" in said
+    assert soundfile.info("out/a/0-2.wav").duration == 1
+
+
 def test_only_what_is_stale_is_done_again():
     run("batch", "in", "out")
     assert "0 enhanced, 4 already done" in run("batch", "in", "out").stderr
@@ -75,14 +87,14 @@ def test_it_resumes_after_a_kill():
     wait_until(lambda: not is_running(worker))
     assert not Path("out/wav.scp").exists()
     assert " 0 already done" not in run("batch", "in", "out", *SLOW).stderr
-    assert_complete(method="wpe", wpe_taps=32)
+    assert_complete(method="wpe", wpe_taps=20)
 
 
 def test_a_killed_worker_is_replaced():
     with subprocess.Popen([DEREVERB, "batch", "in", "out", *SLOW]) as batch:
         wait_until(lambda: a_writer(batch)).kill()
     assert batch.returncode == 0
-    assert_complete(method="wpe", wpe_taps=32)
+    assert_complete(method="wpe", wpe_taps=20)
 
 
 @pytest.fixture
@@ -130,7 +142,7 @@ def test_on_ray_with_a_worker_killed_midway(cluster):
     ) as batch:
         wait_until(lambda: a_writer(head), 120).kill()
     assert batch.returncode == 0
-    assert_complete(method="wpe", wpe_taps=32)
+    assert_complete(method="wpe", wpe_taps=20)
 
 
 @pytest.mark.parametrize(

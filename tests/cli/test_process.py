@@ -105,7 +105,7 @@ def test_warnings_go_to_standard_error():
         (". out.wav", "Is a directory"),
         ("in.wav in.wav", "also an input"),
         ("in.wav nowhere/out.wav", "folder exists"),
-        ("in.wav out.mp3", ".flac"),
+        ("in.wav out.aiff", ".flac"),
         ("in.wav out.wav --plot plot.txt", ".png"),
         ("in.wav out.wav --plot nowhere/plot.png", "folder exists"),
         ("in.wav out.wav --ctf-lenght 3", "--ctf-length"),
@@ -122,7 +122,7 @@ def test_errors_name_the_cause_and_leave_nothing(arguments, says):
     assert listing() == ["in.wav"]
 
 
-@pytest.mark.parametrize("name", ["out.wav", "out.flac"])
+@pytest.mark.parametrize("name", ["out.wav", "out.flac", "out.mkv"])
 def test_a_full_disk_leaves_nothing(program, name):
     command = [program("prlimit"), "--fsize=20000", DEREVERB, "process", "in.wav", name]
     result = subprocess.run(command, capture_output=True, text=True)

@@ -1,24 +1,17 @@
 """Reads every format but plain WAV: with libsndfile where it can, and otherwise with FFmpeg."""
 
-import itertools
 import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import BinaryIO
 
-import numpy as np
 import soundfile
 
 from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
-from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
-from dereverb.checkpoints import checkpoint
+from dereverb.audio.source import Source, cut_short, require_first_track
 from dereverb.dsp.vector.compiling import Samples
-from dereverb.errors import AudioError, OnWarning
-
-if TYPE_CHECKING:
-    from av import AudioFrame, AudioStream
-    from av.container import InputContainer
+from dereverb.errors import OnWarning
 
 _SAMPLE_TYPES = {
     "PCM_S8": Encoding(1),
@@ -33,11 +26,6 @@ _SAMPLE_TYPES = {
 }
 # libsndfile guesses the length of an MP3 and stops there, so FFmpeg reads those.
 _FOR_LIBSNDFILE = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"FORM", b"caff", b"NIST", b".snd")
-# Only containers that hold their own audio: a playlist could name other files, or the network.
-_FFMPEG_LIMITS = {
-    "format_whitelist": "mov,matroska,mp3,aac,ogg,flac,wav,aiff,caf,nistsphere,avi,asf,mpegts,wv",
-    "protocol_whitelist": "none",
-}
 _UNKNOWN_LENGTH = 1 << 60
 
 
@@ -48,7 +36,9 @@ class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
         return False
 
 
-def read_encoded(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
+def read_encoded(
+    file: BinaryIO, name: str, track: int | None, warn: OnWarning, cleanup: ExitStack
+) -> Source:
     """`file` must be seekable."""
     file.seek(0)
     opening = file.read(1024)
@@ -61,9 +51,11 @@ def read_encoded(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack)
         except soundfile.LibsndfileError:
             os.lseek(file.fileno(), position, os.SEEK_SET)
         else:
+            require_first_track(name, track)
             return _read_with_libsndfile(sound, opening, name, warn)
-    file.seek(0)
-    return _read_with_ffmpeg(file, name, warn, cleanup)
+    from dereverb.audio.tracks import read_tracks  # FFmpeg is slow to load, and seldom needed.
+
+    return read_tracks(file, name, track, warn, cleanup)
 
 
 def _read_with_libsndfile(
@@ -90,85 +82,3 @@ def _read_with_libsndfile(
 
     layout = Format(sound.samplerate, sound.channels, _SAMPLE_TYPES.get(sound.subtype, LINEAR16))
     return Source(name, layout, promised, blocks())
-
-
-def _read_with_ffmpeg(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
-    import av  # Slow to load, and most files do without it.
-
-    # Before version 19, which dropped this argument, a tag that is not UTF-8 is fatal without it.
-    is_old = int(av.__version__.split(".")[0]) < 19
-    leniency: dict[str, Any] = {"metadata_errors": "replace"} if is_old else {}
-    try:
-        container = av.open(_Nameless(file), "r", options=_FFMPEG_LIMITS, **leniency)
-    except (av.FFmpegError, OSError, ValueError):
-        raise AudioError(
-            "unreadable_audio",
-            f"{name} is not audio in a known format, or is damaged. "
-            "Use WAV, FLAC, AIFF, CAF, NIST Sphere, Ogg, MP3, M4A or WebM.",
-        ) from None
-    cleanup.callback(container.close)
-    if not container.streams.audio:
-        raise AudioError("unreadable_audio", f"{name} has no sound track. Give one that has.")
-    track, faults = container.streams.audio[0], list[Exception]()
-    frames = _decode(container, track, faults)
-    first = next(frames, None)
-    if first is None:
-        raise AudioError("unreadable_audio", f"{name} holds no decodable audio. Export it again.")
-    lossless = track.codec_context.codec.lossless and not track.codec_context.codec.lossy
-    encoding = LINEAR24 if lossless and first.format.bytes > 2 else LINEAR16
-    layout = Format(first.sample_rate, first.layout.nb_channels, encoding)
-    promised = round(container.duration / 1e6 * layout.sample_rate) if container.duration else None
-
-    def blocks() -> Iterator[Samples]:
-        read, pending = 0, list[Samples]()
-        interleaver = av.AudioResampler(first.format.packed)
-        for frame in itertools.chain([first], frames):
-            if _kind(frame) != _kind(first):
-                message = f"{name} changes its format midway. Convert it to WAV first."
-                raise AudioError("unreadable_audio", message)
-            pending += map(_as_samples, interleaver.resample(frame))
-            read += frame.samples
-            if len(pending) * frame.samples * layout.channels >= BLOCK_SAMPLES:
-                yield np.concatenate(pending)
-                pending = []
-        yield from pending
-        # An MP3's duration may be a guess, and a video's may be that of its picture.
-        is_reliable = len(container.streams) == 1 and container.format.name not in ("mp3", "aac")
-        if faults or (is_reliable and read + layout.sample_rate // 2 < (promised or 0)):
-            warn(cut_short(name, read, layout.sample_rate))
-
-    return Source(name, layout, promised, blocks())
-
-
-def _decode(
-    container: "InputContainer", track: "AudioStream", faults: list[Exception]
-) -> Iterator["AudioFrame"]:
-    import av
-
-    try:
-        for packet in container.demux(track):
-            checkpoint()
-            try:
-                yield from (frame for frame in packet.decode() if frame.samples)
-            except av.FFmpegError as fault:
-                faults[:] = [fault]
-    except (av.FFmpegError, OSError, ValueError) as fault:
-        faults[:] = [fault]
-
-
-def _kind(frame: "AudioFrame") -> tuple[int, str, str]:
-    return frame.sample_rate, frame.layout.name, frame.format.name
-
-
-def _as_samples(frame: "AudioFrame") -> Samples:
-    encoding = Encoding(frame.format.bytes, frame.format.name.startswith(("flt", "dbl")))
-    channels = frame.layout.nb_channels
-    data = memoryview(frame.planes[0])[: frame.samples * channels * encoding.width]
-    return encoding.decode(data).reshape(-1, channels)
-
-
-class _Nameless:
-    """A file without its name, so that FFmpeg goes by the content alone."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self.read, self.seek, self.tell = file.read, file.seek, file.tell

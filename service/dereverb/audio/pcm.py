@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from dereverb.errors import OptionError
+from dereverb.audio import g711
+from dereverb.errors import DereverbWarning, OnWarning, OptionError
 
 if TYPE_CHECKING:
     from dereverb.dsp.vector.compiling import Samples
@@ -16,8 +17,11 @@ class Encoding:
     width: int  # Bytes per sample. As in WAV, integers of one byte are unsigned.
     is_float: bool = False
     order: Literal["<", ">"] = "<"
+    law: g711.Law | None = None  # For the telephone's encodings, which have one byte.
 
     def decode(self, data: bytes | memoryview) -> "Samples":
+        if self.law:
+            return g711.levels(self.law)[np.frombuffer(data, np.uint8)]
         if self.is_float:
             with np.errstate(over="ignore", invalid="ignore"):  # The stream reports NaN and ∞.
                 return np.frombuffer(data, f"{self.order}f{self.width}").astype(np.float32)
@@ -39,6 +43,9 @@ class Encoding:
         """Little-endian. Integers are rounded, and saturate."""
         if self.is_float:
             return samples.astype(f"<f{self.width}").tobytes()
+        if self.law:
+            integers = np.frombuffer(LINEAR16.encode(samples), "<u2") ^ 0x8000
+            return bytes(g711.codes(self.law)[integers].tobytes())
         scale = 2.0 ** (8 * self.width - 1)
         exact = samples.astype(np.float64) if self.width == 4 else samples
         steps = np.rint(np.minimum(np.maximum(exact * scale, -scale), scale - 1))
@@ -49,12 +56,15 @@ class Encoding:
         return steps.astype(f"<i{self.width}").tobytes()
 
     def __str__(self) -> str:
-        name = f"{'float' if self.is_float else 'linear'}{8 * self.width}"
+        name = self.law or f"{'float' if self.is_float else 'linear'}{8 * self.width}"
         return name if self.order == "<" else f"big-endian {name}"
 
 
 LINEAR16, LINEAR24 = Encoding(2), Encoding(3)
-ENCODINGS = {str(each): each for each in (LINEAR16, LINEAR24, Encoding(4), Encoding(4, True))}
+LINEAR32, MULAW, ALAW = Encoding(4), Encoding(1, law="mulaw"), Encoding(1, law="alaw")
+ENCODINGS = {
+    str(each): each for each in (LINEAR16, LINEAR24, LINEAR32, Encoding(4, True), MULAW, ALAW)
+}
 
 
 def encoding_named(name: str, option: str) -> Encoding:
@@ -63,6 +73,16 @@ def encoding_named(name: str, option: str) -> Encoding:
             "invalid_option", f"{option} must be {', '.join(ENCODINGS)}, not {name!r}."
         )
     return known
+
+
+def warn_if_clipped(samples: "Samples", warn: OnWarning) -> None:
+    """For output that is not floats."""
+    if len(samples) and np.abs(samples).max() > 1.001:
+        message = (
+            "The result passes full scale, and was clipped. Lower it with gain_db, such as "
+            "gain_db=-6, or for a file set loudness."
+        )
+        warn(DereverbWarning("clipped_output", message))
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from dereverb.audio import wav
-from dereverb.audio.pcm import Format, PcmDecoder
-from dereverb.errors import AudioError
+from dereverb.audio import mistakes, wav
+from dereverb.audio.pcm import LINEAR32, Format, PcmDecoder
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
 if TYPE_CHECKING:
     from dereverb.dsp.vector.compiling import Samples
@@ -13,15 +13,24 @@ _LONGEST_HEADER = 1 << 16
 
 
 class RawDecoder(PcmDecoder):
-    """Skips a WAV header that agrees with the stated format, as `arecord` sends by default."""
+    """Skips a WAV header that agrees with the stated format, as `arecord` sends by default.
 
-    def __init__(self, layout: Format) -> None:
+    It refuses a container, and warns of floats that were called integers.
+    """
+
+    def __init__(self, layout: Format, warn: OnWarning) -> None:
         super().__init__(layout)
+        self._warn, self._first_bytes = warn, b""
+        self._unjudged = b"" if layout.encoding == LINEAR32 else None
         self._opening: bytes | None = b""  # Held back while it could still be a header.
 
     def decode(self, data: bytes) -> "Samples":
+        if len(self._first_bytes) < mistakes.OPENING_BYTES:
+            self._refuse_a_container(data)
         if self._opening is not None:
             data = self._past_header(self._opening + data)
+        if self._unjudged is not None:
+            self._check_integers(self._unjudged + data)
         return super().decode(data)
 
     def flush(self) -> "Samples":
@@ -31,6 +40,25 @@ class RawDecoder(PcmDecoder):
             return super().decode(b"")
         self._opening = None
         return super().decode(held)
+
+    def _refuse_a_container(self, data: bytes) -> None:
+        self._first_bytes += data[: mistakes.OPENING_BYTES]
+        if container := mistakes.container_in(self._first_bytes):
+            raise AudioError(
+                "format_mismatch",
+                f"The stream is {container}, and not raw PCM. Decode it first (in a browser, use "
+                "an AudioWorklet and not MediaRecorder), or send it as a file to /v1/dereverb.",
+            )
+
+    def _check_integers(self, data: bytes) -> None:
+        verdict, past = mistakes.looks_like_floats(data), max(len(data) - 1024, 0) // 4 * 4
+        self._unjudged = data[past:] if verdict is None else None
+        if verdict:
+            message = (
+                "The samples look like floats, but linear32 means integers here, so the result "
+                "is loud noise. Use encoding=float32."
+            )
+            self._warn(DereverbWarning("suspect_encoding", message))
 
     def _past_header(self, opening: bytes) -> bytes:
         if not wav.could_be_wav(opening):

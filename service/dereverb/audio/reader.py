@@ -8,15 +8,24 @@ from typing import BinaryIO
 from dereverb.audio import wav
 from dereverb.audio.codecs import read_encoded
 from dereverb.audio.seeking import can_seek
-from dereverb.audio.source import Source
+from dereverb.audio.source import Source, require_first_track
 from dereverb.audio.wav_reader import read_some, read_wav
 from dereverb.errors import AudioError, OnWarning, writing
 
 _LONGEST_HEADER = 1 << 24
 
 
-def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
+def open_source(
+    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None = None
+) -> Source:
     """`file` may be a pipe. What has to be closed afterwards is left with `cleanup`."""
+    return open_with_file(file, name, warn, cleanup, track)[0]
+
+
+def open_with_file(
+    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None
+) -> tuple[Source, BinaryIO]:
+    """And the file that it is read from, which may be a copy of a pipe."""
     opening = file.read(wav.MAGIC_BYTES)
     if not opening:
         raise AudioError("unreadable_audio", f"{name} is empty. Give a file with audio in it.")
@@ -25,8 +34,9 @@ def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) 
             header = wav.parse_header(opening)
         except AudioError as error:
             raise AudioError(error.code, f"{name}: {error}") from None
-        if header and header.format:
-            return read_wav(file, name, header, opening, warn)
+        if header and header.format and not header.format.encoding.law:
+            require_first_track(name, track)
+            return read_wav(file, name, header, opening, warn), file
         if header:
             break
         more = read_some(file, max(len(opening), 4096))
@@ -42,4 +52,4 @@ def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) 
             shutil.copyfileobj(file, copy)
             copy.flush()
         file = copy
-    return read_encoded(file, name, warn, cleanup)
+    return read_encoded(file, name, track, warn, cleanup), file

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dereverb.audio.pcm import Format
 from dereverb.dsp.vector.compiling import Samples
-from dereverb.errors import DereverbWarning
+from dereverb.errors import DereverbWarning, OptionError
 
 BLOCK_SAMPLES = 1 << 17  # Over all channels.
 
@@ -16,6 +16,9 @@ class Source:
     format: Format  # Its encoding is the sample type that the output should have.
     frames: int | None  # What the container promises, which is only a guide.
     blocks: Iterator[Samples]  # Each is (samples, channels).
+    speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they can be believed.
+    has_picture: bool = False
+    tracks: int = 1  # How many sound tracks lie side by side in it.
 
 
 def cut_short(name: str, frames: int, sample_rate: int) -> DereverbWarning:
@@ -24,3 +27,9 @@ def cut_short(name: str, frames: int, sample_rate: int) -> DereverbWarning:
         f"{name} is cut short or damaged. The {frames / sample_rate:.2f} s that could be read "
         "were processed. Copy it again if there should be more.",
     )
+
+
+def require_first_track(name: str, track: int | None) -> None:
+    if track:
+        message = f"{name} has one sound track, so track can only be 0. Choose channels with mics."
+        raise OptionError("invalid_option", message)

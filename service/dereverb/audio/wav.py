@@ -8,11 +8,12 @@ import struct
 from dataclasses import dataclass
 from typing import Literal
 
-from dereverb.audio.pcm import Encoding, Format
+from dereverb.audio.pcm import ALAW, MULAW, Encoding, Format
 from dereverb.errors import AudioError
 
 MAGIC_BYTES = 12
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+_LAWS = {6: ALAW, 7: MULAW}
 _UNKNOWN = 0xFFFFFFFF
 
 
@@ -59,11 +60,12 @@ def parse_header(start: bytes) -> Header | None:
 def make_header(layout: Format, data_size: int | None, may_be_long: bool) -> bytes:
     """With `may_be_long`, the header has room to become RF64, which it does past 4 GiB."""
     encoding, rate, stride = layout.encoding, layout.sample_rate, layout.frame_bytes
-    tag = _FLOAT if encoding.is_float else _PCM
+    tags = {law: tag for tag, law in _LAWS.items()}
+    tag = tags.get(encoding, _FLOAT if encoding.is_float else _PCM)
     fields = struct.pack(
         "<HHIIHH", tag, layout.channels, rate, rate * stride, stride, 8 * encoding.width
     )
-    described = _chunk(b"fmt ", fields + bytes(2 * encoding.is_float))
+    described = _chunk(b"fmt ", fields + bytes(2 * (tag != _PCM)))
     magic, extra = b"RIFF", _chunk(b"JUNK", bytes(28)) if may_be_long else b""
     sizes = _UNKNOWN, _UNKNOWN
     if data_size is not None:
@@ -93,6 +95,8 @@ def _parse_format(body: bytes, order: Literal["<", ">"]) -> tuple[Format | None,
     if tag == _EXTENSIBLE and len(body) >= 40:
         valid_bits, _, tag = struct.unpack_from(f"{order}HII", body, 18)
         bits = valid_bits or bits
+    if tag in _LAWS and channels:
+        return Format(rate, channels, _LAWS[tag]), bits
     if tag not in (_PCM, _FLOAT):
         return None, bits
     if not channels:

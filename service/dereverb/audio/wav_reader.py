@@ -1,5 +1,7 @@
 """Reads PCM from a WAV file or a raw pipe, without seeking and as soon as it arrives."""
 
+import contextlib
+import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -9,10 +11,11 @@ from dereverb.audio.pcm import Encoding, Format, PcmDecoder
 from dereverb.audio.raw import RawDecoder
 from dereverb.audio.seeking import can_seek
 from dereverb.audio.source import BLOCK_SAMPLES, Source, cut_short
-from dereverb.audio.wav import Header
+from dereverb.audio.wav import Header, parse_header
 from dereverb.dsp.vector.compiling import Samples
-from dereverb.errors import DereverbWarning, OnWarning
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
+_LONGEST_TAGS = 1 << 16
 _LEAST_UNDECLARED = 4096  # Fewer stray bytes after the data are a tag or padding.
 
 
@@ -22,9 +25,9 @@ def read_some(file: BinaryIO, size: int) -> bytes:
     return data
 
 
-def read_raw(file: BinaryIO, name: str, layout: Format) -> Source:
+def read_raw(file: BinaryIO, name: str, layout: Format, warn: OnWarning) -> Source:
     def blocks() -> Iterator[Samples]:
-        decoder = RawDecoder(layout)
+        decoder = RawDecoder(layout, warn)
         while data := read_some(file, BLOCK_SAMPLES):
             yield decoder.decode(data)
         yield decoder.flush()
@@ -42,14 +45,16 @@ def read_wav(file: BinaryIO, name: str, header: Header, opening: bytes, warn: On
         size = None
 
     def pieces() -> Iterator[bytes]:
-        taken, data = 0, opening[header.data_start :] or read_some(file, BLOCK_SAMPLES)
-        while data:
-            yield data if size is None else data[: size - taken]
-            taken += len(data)
-            if size is not None and taken >= size:
-                return
-            data = read_some(file, BLOCK_SAMPLES * layout.encoding.width)
-        if size:
+        ahead, left, taken = opening[header.data_start :], size, 0
+        while ahead := ahead or read_some(file, BLOCK_SAMPLES * layout.encoding.width):
+            piece, ahead = ahead[:left], b"" if left is None else ahead[left:]
+            yield piece
+            taken, left = taken + len(piece), left and left - len(piece)
+            if left == 0:
+                if not (joined := _next_wav(file, ahead, name, layout, warn)):
+                    return
+                ahead, left = joined
+        if left:
             warn(cut_short(name, taken // layout.frame_bytes, layout.sample_rate))
 
     encoding = layout.encoding
@@ -66,6 +71,25 @@ def read_wav(file: BinaryIO, name: str, header: Header, opening: bytes, warn: On
     return Source(name, Format(layout.sample_rate, layout.channels, sample_type), frames, blocks)
 
 
+def _next_wav(
+    file: BinaryIO, ahead: bytes, name: str, layout: Format, warn: OnWarning
+) -> tuple[bytes, int | None] | None:
+    """Where files were joined end to end: the next one's first audio, and how much it has."""
+    ahead += file.read(_LONGEST_TAGS)
+    if not (found := re.search(rb"(RIFF|RF64)....WAVE", ahead, re.DOTALL)):
+        return None
+    rest = ahead[found.start() :] + file.read(_LONGEST_TAGS)
+    with contextlib.suppress(AudioError):
+        if (header := parse_header(rest)) and header.format == layout:
+            return rest[header.data_start :], header.data_size
+    message = (
+        f"{name} goes on with another WAV file, of another format, which was left out. "
+        "Convert the parts to one format before you join them."
+    )
+    warn(DereverbWarning("truncated_input", message))
+    return None
+
+
 def _audio_follows(file: BinaryIO, end: int) -> bool:
     """Whether a recorder went on writing after it last updated the header."""
     position = file.tell()
@@ -75,7 +99,7 @@ def _audio_follows(file: BinaryIO, end: int) -> bool:
     file.seek(position)
     is_named = all(32 <= byte < 127 for byte in rest[:4])
     is_chunk = is_named and int.from_bytes(rest[4:8], "little") <= remaining
-    is_other = is_chunk or rest.startswith(b"ID3") or not any(rest)
+    is_other = is_chunk or rest.startswith((b"ID3", b"RIFF", b"RF64")) or not any(rest)
     return len(rest) == _LEAST_UNDECLARED and not is_other
 
 

@@ -1,4 +1,4 @@
-"""Writes mono audio as WAV, FLAC or raw PCM."""
+"""Writes mono audio as WAV, FLAC or raw PCM, and finds a writer for the rest."""
 
 from typing import BinaryIO, Literal, Protocol
 
@@ -7,11 +7,11 @@ import soundfile
 
 from dereverb.audio import wav
 from dereverb.audio.pcm import Encoding, Format
-from dereverb.audio.seeking import can_seek
+from dereverb.audio.seeking import Guarded, can_seek
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import OptionError
 
-Container = Literal["wav", "flac", "raw"]
+Container = Literal["wav", "flac", "raw", "mp3", "m4a", "opus", "mp4", "mkv"]
 
 
 class Writer(Protocol):
@@ -20,11 +20,24 @@ class Writer(Protocol):
     def close(self) -> None: ...
 
 
-def open_writer(file: BinaryIO, container: Container, layout: Format, frames: int | None) -> Writer:
-    """`frames` is a guess at the length, if there is one."""
+def open_writer(
+    file: BinaryIO,
+    container: Container,
+    layout: Format,
+    frames: int | None,
+    original: tuple[BinaryIO, str] | None = None,
+) -> Writer:
+    """`frames` is a guess at the length. A video takes its picture from `original`."""
+    if container in ("wav", "raw"):
+        return _WavWriter(file, layout, frames) if container == "wav" else _RawWriter(file, layout)
+    if not can_seek(file):
+        message = f"{container.upper()} cannot go into a pipe. Use WAV, or a file."
+        raise OptionError("invalid_option", message)
     if container == "flac":
         return _FlacWriter(file, layout)
-    return _WavWriter(file, layout, frames) if container == "wav" else _RawWriter(file, layout)
+    from dereverb.audio.media_writer import MediaWriter  # FFmpeg is slow to load.
+
+    return MediaWriter(file, container, layout.sample_rate, original)
 
 
 class _RawWriter:
@@ -58,16 +71,14 @@ class _WavWriter(_RawWriter):
 
 class _FlacWriter:
     def __init__(self, file: BinaryIO, layout: Format) -> None:
-        if not can_seek(file):
-            raise OptionError("invalid_option", "FLAC cannot go into a pipe. Use WAV, or a file.")
         if layout.sample_rate > 65_535 and layout.sample_rate % 10:
             raise OptionError(
                 "invalid_option",
                 f"FLAC cannot hold {layout.sample_rate} Hz: above 65535 Hz it needs a multiple of "
                 "10. Set output_rate to one, or use WAV.",
             )
-        self._encoding = Encoding(min(layout.encoding.width, 3))
-        self._file = _Guarded(file)
+        self._encoding = Encoding(2 if layout.encoding.law else min(layout.encoding.width, 3))
+        self._file = Guarded(file)
         subtype = ("PCM_S8", "PCM_16", "PCM_24")[self._encoding.width - 1]
         self._sound = soundfile.SoundFile(
             self._file, "w", layout.sample_rate, 1, subtype, format="FLAC"
@@ -87,29 +98,3 @@ class _FlacWriter:
 
 
 _UPDATE_HEADER_NOW = 0x1060
-
-
-class _Guarded:
-    """Keeps an error such as a full disk, which would be lost inside libsndfile's callbacks."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self.tell = file, file.tell
-        self._error: OSError | None = None
-
-    def write(self, data: bytes) -> int:
-        try:
-            self._file.write(data)
-        except OSError as error:
-            self._error = error
-        return len(data)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        try:
-            return self._file.seek(offset, whence)
-        except OSError as error:
-            self._error = error
-            return offset
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error

@@ -3,16 +3,23 @@
 import os
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from dereverb.audio.reader import open_source
 from dereverb.batch.lists import Entry, read_list
-from dereverb.errors import OptionError
+from dereverb.errors import AudioError, OptionError
 
-_AUDIO_NAME = re.compile(
-    r"[^.].*\.(wav|rf64|w64|flac|aif[fc]?|caf|sph|nist|wv[12]|au|og[ga]|opus|mp[34]|m4a|aac|webm|mk[av]|mov)",
+# These take their names first, as they did before others were read: outputs must not move.
+_USUAL_NAME = re.compile(
+    r".*\.(wav|rf64|w64|flac|aif[fc]?|caf|sph|nist|wv[12]|au|og[ga]|opus|mp[34]|m4a|aac|webm|mk[av]|mov)",
+    re.IGNORECASE | re.DOTALL,
+)
+_OTHER_NAME = re.compile(
+    r".*\.(wma|wmv|asf|amr|3g[p2a]|avi|m2?ts|ts|m4[vb]|flv|mpe?g|mp2|vob|e?ac3|wv|ogv|mxf|dv)",
     re.IGNORECASE | re.DOTALL,
 )
 
@@ -24,27 +31,47 @@ class Item:
     output: Path
 
 
-def find_recordings(source: Path, output_dir: Path, group: str | None, suffix: str) -> list[Item]:
+def find_recordings(
+    source: Path,
+    output_dir: Path,
+    group: str | None,
+    suffix: str,
+    passed_over: Callable[[Path], object] = lambda path: None,
+) -> list[Item]:
+    """`passed_over` is told of each file in a folder that is no recording."""
     output_dir = output_dir.resolve()
     if source.resolve() in (output_dir, output_dir / "wav.scp"):
         raise OptionError(
             "output_is_input", "The output would replace the source. Choose another folder."
         )
+    entries, others = list[Entry](), list[Entry]()
     if source.is_dir():
         root = source.resolve()
-        entries = [Entry(None, (path,)) for path in _walk(root, output_dir, set())]
+        for path in _walk(root, output_dir, set()):
+            if _USUAL_NAME.fullmatch(path.name):
+                entries.append(Entry(None, (path,)))
+            elif _OTHER_NAME.fullmatch(path.name) or _can_be_read(path):
+                others.append(Entry(None, (path,)))
+            else:
+                passed_over(path)
     else:
         entries = list(dict.fromkeys(read_list(source)))
         root = Path(os.path.commonpath([entry.paths[0].parent for entry in entries] or [Path()]))
-    if not entries:
+    if not entries + others:
         raise OptionError("invalid_list", f"There are no recordings in {source}. Check the path.")
 
     # A recording's name is its id, or else its place in the tree.
-    named = [(entry.key or _place(entry.paths[0], root), entry.paths) for entry in entries]
-    recordings = _group(named, group) if group else named
-    has_keys = entries[0].key is not None
-    names = _distinct([name for name, _ in recordings])
-    keys = names if has_keys else _distinct([re.sub(r"[\s/]", "_", name) for name in names])
+    kinds = [
+        [(entry.key or _place(entry.paths[0], root), entry.paths) for entry in kind]
+        for kind in (entries, others)
+    ]
+    if group:
+        _check_group(group, [name for kind in kinds for name, _ in kind])
+        kinds = [_group(kind, group) for kind in kinds]
+    recordings, first = [*kinds[0], *kinds[1]], len(kinds[0])
+    has_keys = bool(entries) and entries[0].key is not None
+    names = _distinct([name for name, _ in recordings], first)
+    keys = names if has_keys else _distinct([re.sub(r"[\s/]", "_", name) for name in names], first)
     items = [
         Item(key, inputs, output_dir / ((_as_file_name(name) if has_keys else name) + suffix))
         for key, name, (_, inputs) in zip(keys, names, recordings, strict=True)
@@ -70,8 +97,31 @@ def _walk(folder: Path, output_dir: Path, ancestors: set[Path]) -> Iterator[Path
     for path in children:
         if path.is_dir() and not path.name.startswith("."):
             yield from _walk(path, output_dir, ancestors | {real})
-        elif _AUDIO_NAME.fullmatch(path.name):
+        elif not path.name.startswith("."):
             yield path
+
+
+def _can_be_read(path: Path) -> bool:
+    try:
+        with ExitStack() as cleanup:
+            file = path.is_file() and cleanup.enter_context(path.open("rb"))
+            return bool(file and open_source(file, path.name, lambda _: None, cleanup))
+    except (AudioError, OSError):
+        return False
+
+
+def _check_group(pattern: str, names: list[str]) -> None:
+    try:
+        microphone = re.compile(pattern)
+    except re.error as error:
+        message = f"--group is not a regular expression: {error}."
+        raise OptionError("invalid_option", message) from None
+    stems = (name.rpartition("/")[2] for name in names)
+    if not any(match[0] for stem in stems for match in microphone.finditer(stem)):
+        message = (
+            f"--group {pattern!r} matches no name, such as {names[0]!r}. Names have no suffix."
+        )
+        raise OptionError("invalid_option", message)
 
 
 def _place(path: Path, root: Path) -> str:
@@ -82,12 +132,7 @@ def _group(
     named: list[tuple[str, tuple[Path, ...]]], pattern: str
 ) -> list[tuple[str, tuple[Path, ...]]]:
     """Names that are equal without the pattern's last match are one recording."""
-    try:
-        microphone = re.compile(pattern)
-    except re.error as error:
-        raise OptionError(
-            "invalid_option", f"--group is not a regular expression: {error}."
-        ) from None
+    microphone = re.compile(pattern)
     groups, alone = defaultdict(list), []
     for name, paths in named:
         folder, slash, stem = name.rpartition("/")
@@ -97,19 +142,16 @@ def _group(
         rest = stem[: matches[-1].start()] + stem[matches[-1].end() :]
         order = re.sub(r"\d+", lambda digits: digits[0].zfill(12), matches[-1][0])
         groups[folder + slash + (rest or "enhanced")].append((order, paths))
-    if not groups:
-        message = (
-            f"--group {pattern!r} matches no name, such as {named[0][0]!r}. Names have no suffix."
-        )
-        raise OptionError("invalid_option", message)
     return alone + [
         (name, tuple(path for _, paths in sorted(members) for path in paths))
         for name, members in groups.items()
     ]
 
 
-def _distinct(names: list[str]) -> list[str]:
-    """Number the repeats, such as those from a.flac and a.wav."""
+def _distinct(names: list[str], first: int = 0) -> list[str]:
+    """Number the repeats, such as those from a.flac and a.wav. The `first` ones choose alone."""
+    if first:
+        names = _distinct(names[:first]) + names[first:]
     taken, seen, result = set(names), Counter[str](), []
     for name in names:
         seen[name] += 1

@@ -37,7 +37,8 @@ class _Worker:
 
 
 def run_locally(tasks: list[Task], jobs: int | None) -> Generator[Outcome]:
-    compile_all()
+    if tasks:
+        compile_all()
     waiting, deaths = tasks[::-1], Counter[str]()
     idle = [_Worker() for _ in range(min(jobs or default_workers(), len(tasks)))]
     busy: dict[Connection, tuple[_Worker, Task]] = {}

@@ -11,6 +11,8 @@ from dereverb.cli.terminal import progress_bar, say
 from dereverb.errors import OptionError
 from dereverb.options import Options
 
+_FORMATS = "wav", "flac", "mp3", "m4a", "opus", "mp4", "mkv"
+
 
 @with_option_flags
 def batch(
@@ -25,7 +27,7 @@ def batch(
             help=r"The part of a name that tells one microphone's file from another's: '-\d+$'.",
         ),
     ] = None,
-    format: Annotated[str, typer.Option(help="wav or flac.")] = "wav",
+    format: Annotated[str, typer.Option(help="wav, flac, mp3, m4a, opus, mp4 or mkv.")] = "wav",
     output_encoding: Annotated[
         str | None, typer.Option(help="Default: the input's. Kaldi needs linear16.")
     ] = None,
@@ -42,12 +44,14 @@ def batch(
     from dereverb.batch.corpus import find_recordings
     from dereverb.batch.run import run_batch, suits_kaldi
 
-    if format.lower() not in ("wav", "flac"):
-        raise OptionError("invalid_option", f"--format must be wav or flac, not {format!r}.")
+    if format.lower() not in _FORMATS:
+        message = f"--format must be {', '.join(_FORMATS)}, not {format!r}."
+        raise OptionError("invalid_option", message)
     chosen = options.model_dump(mode="json", exclude_defaults=True)
     if output_encoding:
         chosen["output_encoding"] = str(encoding_named(output_encoding, "--output-encoding"))
-    items = find_recordings(source, output_dir, group, f".{format.lower()}")
+    strays: list[Path] = []
+    items = find_recordings(source, output_dir, group, f".{format.lower()}", strays.append)
     counts = Counter[str]()
     with progress_bar("{task.completed} of {task.total}") as bar:
         task = bar.add_task("", total=len(items))
@@ -59,6 +63,8 @@ def batch(
                 kind = "failed" if outcome.status == "failed" else "warning"
                 say(f"{kind}: {outcome.item.key}: {message}")
             bar.update(task, advance=1, refresh=outcome.status != "skipped")
+    if strays:
+        say(f"note: {len(strays)} file(s) hold no sound and were passed over, such as {strays[0]}")
     if counts["not for Kaldi"]:
         say(
             f"note: {counts['not for Kaldi']} result(s) are not 16-bit WAV, which is all that "

@@ -7,7 +7,14 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from dereverb.options import MethodName, Options
+from dereverb.options import LayoutName, MethodName, Options
+
+_VALUES = {
+    "method": "|".join(get_args(MethodName)),
+    "layout": "|".join(get_args(LayoutName)),
+    "mics": "N,N,...",
+    "playback": "N[,N]",
+}
 
 
 def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -34,7 +41,7 @@ def _flag(name: str) -> inspect.Parameter:
     option = typer.Option(
         f"--{name.replace('_', '-')}",
         help=f"{field.description}{usual}",
-        metavar={"method": "|".join(get_args(MethodName)), "mics": "N,N,..."}.get(name, "N"),
+        metavar=_VALUES.get(name, "N"),
     )
     annotation = Annotated[bool | None, option] if is_switch else Annotated[str | None, option]
     return inspect.Parameter(

@@ -19,7 +19,7 @@ from dereverb.options import Options
 if TYPE_CHECKING:
     from dereverb.audio.pcm import Format
     from dereverb.dsp.vector.compiling import Samples
-    from dereverb.files import OnBlock
+    from dereverb.whole import OnBlock
 
 PIPE = Path("-")
 T = TypeVar("T")
@@ -36,11 +36,13 @@ def process(
     sample_rate: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     channels: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     encoding: Annotated[
-        str | None, typer.Option(help="Of raw PCM input: linear16 (default), 24, 32 or float32.")
+        str | None,
+        typer.Option(help="Of raw PCM input: linear16 (default), 24, 32, float32, mulaw or alaw."),
     ] = None,
     output_encoding: Annotated[str | None, typer.Option(help="Default: the input's.")] = None,
     format: Annotated[
-        str | None, typer.Option(help="wav, flac or raw. Default: by the output's name.")
+        str | None,
+        typer.Option(help="wav, flac, raw, mp3, m4a, opus, mp4 or mkv. Default: by its name."),
     ] = None,
 ) -> None:
     """Enhance a recording. Several inputs are one file per microphone, and - is a pipe.

@@ -1,0 +1,32 @@
+"""The telephone's 8-bit encodings, µ-law and A-law (ITU-T G.711), as tables."""
+
+import functools
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Law = Literal["mulaw", "alaw"]
+
+
+@functools.cache
+def levels(law: Law) -> NDArray[np.float32]:
+    """The sample that each byte stands for."""
+    codes = np.arange(256) ^ (0xFF if law == "mulaw" else 0x55)
+    segment, step = codes >> 4 & 7, codes & 15
+    if law == "mulaw":
+        sizes, is_negative = ((8 * step + 132) << segment) - 132, codes >= 128
+    else:
+        sizes = np.where(segment, (16 * step + 264) << segment >> 1, 16 * step + 8)
+        is_negative = codes < 128
+    return np.asarray(np.where(is_negative, -sizes, sizes) / 32768, np.float32)
+
+
+@functools.cache
+def codes(law: Law) -> NDArray[np.uint8]:
+    """The nearest byte for each 16-bit sample, from the lowest up."""
+    order = np.argsort(levels(law), kind="stable")
+    bounds = (levels(law)[order][1:] + levels(law)[order][:-1]) / 2
+    return order[np.searchsorted(bounds, np.arange(-32768, 32768) / 32768, "right")].astype(
+        np.uint8
+    )
