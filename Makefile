@@ -1,9 +1,10 @@
 PYTHON ?= python3
+WORK ?= build/training
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
-.PHONY: run test test-core lint bench sample lock
+.PHONY: run test test-core lint bench weights sample lock
 
 run: .venv/for-running
 	$(BIN)/dereverb serve
@@ -28,6 +29,14 @@ bench: .venv/for-developing
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.quality $(AUDIO)
 
+# Remakes smif-net's weights from the folders SPEECH and NOISE. Run it again to resume.
+weights: .venv/for-running
+	$(INSTALL) --editable '.[training]'
+	$(BIN)/python -m training.simulate $(SPEECH) $(NOISE) $(WORK)
+	MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
+		$(BIN)/python -m training.train $(WORK)
+	$(BIN)/python -m training.export $(WORK)
+
 # Needs espeak-ng.
 sample: .venv/for-developing
 	$(BIN)/python scripts/make_sample.py
@@ -35,7 +44,8 @@ sample: .venv/for-developing
 # Needs uv.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		--all-extras pyproject.toml clients/python/pyproject.toml --output-file requirements.lock
+		$(addprefix --extra=,bench dev formats microphone) \
+		pyproject.toml clients/python/pyproject.toml --output-file requirements.lock
 
 .venv/for-running: $(SOURCES) | $(BIN)/python
 	$(INSTALL) --editable '.[asr,plot]' --editable clients/python

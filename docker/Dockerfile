@@ -2,11 +2,13 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS build
+# asr,whisper lets the service run Whisper itself.
+ARG EXTRAS=asr
 ENV DEREVERB_KERNEL_CACHE=/opt/dereverb/kernels
 WORKDIR /source
 COPY . .
 RUN python3 -m venv /opt/dereverb \
-    && /opt/dereverb/bin/pip install --no-cache-dir --constraint requirements.lock ".[asr]" \
+    && /opt/dereverb/bin/pip install --no-cache-dir --constraint requirements.lock ".[${EXTRAS}]" \
     && /opt/dereverb/bin/pip uninstall --yes pip setuptools \
     && cp docker/entrypoint.py /opt/dereverb/ \
     && /opt/dereverb/bin/python /opt/dereverb/entrypoint.py compile-for-all-processors \

@@ -4,8 +4,12 @@ x-replica: &replica
   build:
     context: ..
     dockerfile: docker/Dockerfile
+    args: { EXTRAS: "${DEREVERB_EXTRAS:-asr}" }
   read_only: true
-  volumes: [/tmp] # Uploads wait here, on disk, and take DEREVERB_MAX_UPLOAD_DISK_BYTES at most.
+  volumes:
+    - /tmp # Uploads wait here, on disk, and take DEREVERB_MAX_UPLOAD_DISK_BYTES at most.
+    # For Whisper, set DEREVERB_EXTRAS=asr,whisper and DEREVERB_ASR_MODEL=/models/NAME.
+    - "${DEREVERB_MODELS:-./models}:/models:ro"
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   cpus: 1
@@ -16,6 +20,7 @@ x-replica: &replica
     DEREVERB_API_KEYS:
     DEREVERB_ALLOWED_ORIGINS:
     DEREVERB_MAX_UPLOAD_DISK_BYTES:
+    DEREVERB_ASR_MODEL:
     DEREVERB_ASR_URL:
     DEREVERB_ASR_KEY:
 

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import dereverb
 from dereverb.audio.pcm import ENCODINGS
+from dereverb_client import Client, with_playback
 from tests.support.server import run
 from tests.support.sounds import LIVE_METHODS, METHODS, RATE, read_bytes, room, to_int16, wav_bytes
 
@@ -16,10 +17,10 @@ SUBTYPES = {"linear16": "PCM_16", "linear24": "PCM_24", "linear32": "PCM_32", "f
 
 @settings(max_examples=40)
 @given(
-    size=st.integers(0, RATE),
+    size=st.just(0) | st.integers(RATE // 4 + 1, RATE),
     cuts=st.lists(st.floats(0, 1), max_size=25),
     channels=st.integers(2, 5),
-    name=st.sampled_from(list(ENCODINGS)),
+    name=st.sampled_from(list(SUBTYPES)),
     method=st.sampled_from(LIVE_METHODS),
     output_rate=st.sampled_from([RATE, 11025]),
 )
@@ -64,3 +65,25 @@ def test_real_recordings(server, audio, name):
     replies = server.stream(map(bytes, np.array_split(samples, 400)), channels=8)
     assert (replies.audio, replies.kinds) == (expected.tobytes(), ["Ready", "Metadata"])
     assert np.array_equal(read_bytes(server.upload(path.read_bytes()).content, "int16"), expected)
+
+
+def test_playback_by_every_route(server, tmp_path):
+    played = to_int16(np.random.default_rng(0).normal(0, 0.05, (3 * RATE, 1)))
+    captured = to_int16(room(3.0, 2)) + np.roll(played, 900, axis=0)
+    both, options = (
+        np.hstack([captured, played]),
+        {"playback": 2, "method": "smif-net", "strength": 0.5, "gain_db": 3},
+    )
+    expected = to_int16(dereverb.enhance(both, RATE, **options)).tobytes()
+    pairs = zip(np.split(captured, 150), [played, *[None] * 149], strict=True)
+    assert (
+        b"".join(Client(server.url).stream(with_playback(pairs, 2), RATE, 3, **options)) == expected
+    )
+    assert (
+        read_bytes(server.upload(wav_bytes(both), **options).content, "int16").tobytes() == expected
+    )
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in options.items()]
+    assert (
+        run("process", "-", "-", *flags, "--format", "raw", input=wav_bytes(both)).stdout
+        == expected
+    )

@@ -91,18 +91,43 @@ export function openStream({
 }
 
 /**
- * Upload a recording, or one file per microphone. Resolves with `{audio, method, warnings}`.
+ * Upload a recording, or one file per microphone. Resolves with `{audio, method, layout, warnings}`.
  *
  * `onProgress` is given "upload", "enhance" or "download", and the fraction done if it is known.
  */
 export function enhanceFiles(files, { server = HOME, key, options = {}, onProgress, signal } = {}) {
+  const url = address(server, "v1/dereverb", options);
+  return post(url, files, {}, { key, onProgress, signal }).then((request) => ({
+    audio: request.response,
+    method: request.getResponseHeader("X-Dereverb-Method"),
+    layout: request.getResponseHeader("X-Dereverb-Layout"),
+    warnings: JSON.parse(request.getResponseHeader("X-Dereverb-Warnings") ?? "[]"),
+  }));
+}
+
+/** Enhance and transcribe a recording. Resolves with `{text}`. */
+export function transcribeFiles(files, { server = HOME, key, options = {}, model = "whisper-1", signal } = {}) {
+  const url = address(server, "v1/audio/transcriptions", options);
+  return post(url, files, { model }, { key, signal }).then(({ response }) => response.text()).then(JSON.parse);
+}
+
+/** The names of the recogniser's models. There are none if the server has no recogniser. */
+export function listModels({ server = HOME, key, signal } = {}) {
+  const headers = key ? { Authorization: `Bearer ${asBytes(key)}` } : {};
+  return fetch(address(server, "v1/models", {}), { headers, signal })
+    .then((reply) => reply.json())
+    .then(({ data = [] }) => data.map(({ id }) => id));
+}
+
+function post(url, files, fields, { key, onProgress, signal }) {
   const form = new FormData();
   for (const file of files) form.append("file", file);
+  for (const [name, value] of Object.entries(fields)) form.append(name, value);
 
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const request = new XMLHttpRequest(); // fetch does not report the progress of an upload.
-    request.open("POST", address(server, "v1/dereverb", options));
+    request.open("POST", url);
     request.responseType = "blob";
     if (key) request.setRequestHeader("Authorization", `Bearer ${asBytes(key)}`);
     request.upload.onprogress = (event) => onProgress?.("upload", event.loaded / event.total);
@@ -111,14 +136,7 @@ export function enhanceFiles(files, { server = HOME, key, options = {}, onProgre
     request.onabort = () => reject(signal.reason);
     request.onerror = () =>
       reject(new DereverbError("unreachable", "Could not reach the server. Check that it is up."));
-    request.onload = async () => {
-      if (request.status !== 200) return reject(await problem(request));
-      resolve({
-        audio: request.response,
-        method: request.getResponseHeader("X-Dereverb-Method"),
-        warnings: JSON.parse(request.getResponseHeader("X-Dereverb-Warnings") ?? "[]"),
-      });
-    };
+    request.onload = () => (request.status === 200 ? resolve(request) : problem(request).then(reject));
     signal?.addEventListener("abort", () => request.abort());
     request.send(form);
   });

@@ -13,8 +13,8 @@ export async function runLive({ key, options }, signal) {
   const { channels, sampleRate } = microphone;
   const kept = { before: new Recorder(sampleRate), after: new Recorder(sampleRate) };
   try {
-    if (channels === 1) {
-      view.warn("This browser gives only one channel. For an array, use dereverb-client, or a file.");
+    if (channels === 1 && options.method !== "smif-net") {
+      view.warn("This browser gives only one channel. smif-net does the most with one.");
     }
     const names = Array.from({ length: channels }, (_, channel) => `Channel ${channel}`);
     const meters = view.meters([...names, "Enhanced"]);

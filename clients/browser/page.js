@@ -3,6 +3,7 @@
 import { enhanceFiles } from "./dereverb.js";
 import { runLive } from "./live.js";
 import { decode } from "./sound.js";
+import { offerTranscripts } from "./transcripts.js";
 import * as view from "./view.js";
 
 const { $ } = view;
@@ -16,6 +17,7 @@ let live = null;
 function settings() {
   const mics = $("mics").value.trim().replace(/[\s,]+/g, ",");
   const options = { method: $("method").value, mics, denoise: $("denoise").checked };
+  if (!$("strength").disabled) options.strength = $("strength").value;
   return { key: $("key").value.trim(), options };
 }
 
@@ -30,8 +32,12 @@ async function enhance(files) {
   try {
     const request = settings();
     const onProgress = (stage, fraction) => view.status(STAGES[stage], fraction ?? NaN);
-    const { audio, method, warnings } = await enhanceFiles(files, { ...request, onProgress, signal });
-    const sounds = await previews(files, audio, parseInt(request.options.mics) || 0);
+    const format = $("format").value;
+    const options = { ...request.options, format, loudness: $("loud").checked ? -16 : "" };
+    const { audio, method, layout, warnings } = await enhanceFiles(files, { ...request, options, onProgress, signal });
+    // Parties are heard together, before as after.
+    const reference = layout === "array" ? parseInt(request.options.mics) || 0 : null;
+    const sounds = await previews(files, audio, reference);
     if (signal.aborted) return;
     for (const { message } of warnings) view.warn(message);
     if (!sounds.before || !sounds.after) {
@@ -40,7 +46,8 @@ async function enhance(files) {
     const channels = files.length > 1 ? files.length : sounds.before?.channels;
     $("channels").textContent = channels > 1 ? `0 to ${channels - 1}; the first is the reference` : "";
     view.status(`Enhanced with ${method}.`);
-    view.compare(sounds, audio, `${files[0].name.replace(/\.[^.]*$/, "")}-enhanced.wav`);
+    view.compare(sounds, audio, `${files[0].name.replace(/\.[^.]*$/, "")}-enhanced.${format}`);
+    offerTranscripts(files, request, signal);
     $("play").focus();
   } catch (error) {
     if (!signal.aborted) view.fail(error);
@@ -49,7 +56,7 @@ async function enhance(files) {
 
 async function previews(files, enhanced, reference) {
   const preview = (blob, channel) => (blob?.size < LARGEST_PREVIEW_BYTES ? decode(blob, channel) : null);
-  const before = files.length > 1 ? preview(files[reference], 0) : preview(files[0], reference);
+  const before = files.length > 1 ? preview(files[reference ?? 0], 0) : preview(files[0], reference);
   return { before: await before, after: await preview(enhanced, 0) };
 }
 
@@ -87,6 +94,8 @@ $("sample").onclick = () =>
   fetch(new URL("sample.wav", import.meta.url))
     .then((response) => response.blob())
     .then((blob) => enhance([new File([blob], "sample.wav")]), view.fail);
+$("strength").oninput = () => ($("strength-value").textContent = `${Math.round(100 * $("strength").value)}%`);
+$("method").onchange = () => ($("strength").disabled = !["smif-net", "smif-beam"].includes($("method").value));
 $("live").onclick = toggleLive;
 $("settings").onsubmit = (event) => {
   event.preventDefault();

@@ -2,12 +2,15 @@
 
 const PREVIEW_RATE = 48000;
 
-/** One channel of an audio file, and how many it has. Null if the browser cannot decode it. */
+/** One channel of a file (null mixes all), and how many it has. Null if the browser cannot decode it. */
 export async function decode(blob, channel = 0) {
   try {
     const context = new OfflineAudioContext(1, 1, PREVIEW_RATE);
     const buffer = await context.decodeAudioData(await blob.arrayBuffer());
-    const samples = buffer.getChannelData(channel).slice();
+    const samples = buffer.getChannelData(channel ?? 0).slice();
+    for (let other = 1; channel === null && other < buffer.numberOfChannels; other++) {
+      buffer.getChannelData(other).forEach((value, n) => (samples[n] += value));
+    }
     return { samples, rate: PREVIEW_RATE, channels: buffer.numberOfChannels };
   } catch {
     return null;

@@ -12,7 +12,7 @@ export function begin(title) {
   player.pause();
   $("title").textContent = title;
   $("warnings").replaceChildren();
-  for (const id of ["error", "result", "monitor"]) $(id).hidden = true;
+  for (const id of ["error", "result", "monitor", "transcribe", "transcripts"]) $(id).hidden = true;
 }
 
 /** `progress` is a fraction, NaN while it is unknown, or absent when nothing is under way. */

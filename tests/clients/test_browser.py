@@ -9,6 +9,7 @@ from playwright.sync_api import expect, sync_playwright
 
 import dereverb
 from tests.support.manual import examples
+from tests.support.media import media, pictures
 from tests.support.server import Server
 from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 
@@ -59,20 +60,20 @@ def choose(page, *files):
 def test_the_sample_from_start_to_download(visit, server):
     page = visit(server.url)
     photograph(page, "empty")
-    page.get_by_label("Method").select_option("smif-beam")
     page.get_by_role("button", name="Try the sample").click()
-    expect(page.get_by_role("status")).to_have_text("Enhanced with smif-beam.")
+    expect(page.get_by_role("status")).to_have_text("Enhanced with smif-net.")
     photograph(page, "sample")
-    pictures = page.locator("canvas").evaluate_all("all => all.map(each => each.toDataURL())")
-    assert len(set(pictures)) == 2
-    assert min(map(len, pictures)) > 50_000
+    drawn = page.locator("canvas").evaluate_all("all => all.map(each => each.toDataURL())")
+    assert len(set(drawn)) == 2
+    assert min(map(len, drawn)) > 50_000
 
     page.get_by_label("Microphones").fill("2, 0")
     page.get_by_label("steady noise").check()
+    page.get_by_role("slider", name="Strength").fill("0.6")
     with page.expect_response(re.compile("/v1/dereverb")):
         page.get_by_role("button", name="Enhance again").click()
     name, (enhanced, rate) = download(page)
-    options = {"method": "smif-beam", "mics": "2,0", "denoise": True}
+    options = {"method": "smif-net", "strength": 0.6, "mics": "2,0", "denoise": True}
     expected = to_int16(dereverb.enhance(soundfile.read(SAMPLE)[0], rate, **options))
     assert (name, np.array_equal(enhanced, expected)) == ("sample-enhanced.wav", True)
 
@@ -145,7 +146,7 @@ def test_the_live_microphone_with_a_key(visit):
 
         page.get_by_label("API key").fill("c2/j+mV0é==")
         page.get_by_role("button", name="Use the microphone").click()
-        expect(page.get_by_role("status")).to_contain_text("Live: smif, 2 channel(s)")
+        expect(page.get_by_role("status")).to_contain_text("Live: smif-net, 2 channel(s)")
         page.get_by_label("Listen (wear").check()
         settings = page.evaluate("media.getAudioTracks()[0].getSettings()")
         assert not any(
@@ -164,10 +165,31 @@ def test_the_live_microphone_with_a_key(visit):
         expect(page.get_by_role("status")).to_contain_text("Enhanced with")
 
 
+def test_a_video_comes_back_as_a_video(visit, server, tmp_path):
+    (tmp_path / "in").write_bytes(media("mp4", "aac", [[(0, room()[:, 0])]], RATE, "libx264"))
+    page = visit(server.url)
+    page.get_by_label("Save as").select_option("mp4")
+    choose(page, ("talk.mp4", (tmp_path / "in").read_bytes()))
+    with page.expect_download() as started:
+        page.get_by_role("link", name="Download").click()
+    assert started.value.suggested_filename == "talk-enhanced.mp4"
+    assert pictures(started.value.path()) == pictures(tmp_path / "in")
+
+
+def test_the_transcript_before_and_after(visit, whisper):
+    page = visit(whisper.url)
+    page.get_by_role("button", name="Try the sample").click()
+    page.get_by_role("button", name="what a recogniser hears").click()
+    for side in "before", "after":
+        expect(page.locator(f"#{side}-words")).to_have_text(re.compile(r"(\S+ ){6}"))
+    photograph(page, "transcripts")
+
+
 def test_one_channel_is_said(visit, server):
     mono = """const get = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
     navigator.mediaDevices.getUserMedia = () => get({ audio: { echoCancellation: true } });"""
     page = visit(server.url, mono)
+    page.get_by_label("Method").select_option("")
     page.get_by_role("button", name="Use the microphone").click()
     expect(page.locator("#warnings")).to_contain_text("gives only one channel")
     expect(page.get_by_role("status")).to_contain_text("Live: wpe")

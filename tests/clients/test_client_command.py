@@ -97,7 +97,10 @@ def test_ogg_has_one_channel_order_by_every_route(codec, channels):
         ours = np.concatenate([*served.blocks])
     layout, blocks = sources._from_soundfile(Path("in.ogg"), threading.Event())
     theirs = np.frombuffer(b"".join(blocks), "<f4").reshape(-1, layout.channels)
-    pitches = [np.abs(np.fft.rfft(each, RATE, axis=0)).argmax(axis=0) for each in (ours, theirs)]
+    pitches = [
+        np.abs(np.fft.rfft(each, rate, axis=0)).argmax(axis=0)
+        for each, rate in ((ours, served.format.sample_rate), (theirs, layout.sample_rate))
+    ]
     assert pitches[0] == pytest.approx(pitches[1], abs=3)
 
 

@@ -9,6 +9,7 @@ from dereverb_client.errors import (
     ServerWarning,
     UnavailableError,
 )
+from dereverb_client.playback import with_playback
 from dereverb_client.upload import Result
 
 __all__ = [
@@ -21,4 +22,5 @@ __all__ = [
     "ServerError",
     "ServerWarning",
     "UnavailableError",
+    "with_playback",
 ]

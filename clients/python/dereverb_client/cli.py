@@ -18,7 +18,8 @@ from dereverb_client.output import new_file
 from dereverb_client.replay import WIDTHS, Pcm
 from dereverb_client.streaming import output_format
 
-_OPTIONS = "method", "mics", "denoise", "output_rate"
+_OPTIONS = "method", "mics", "denoise", "output_rate", "rehearse"
+_PLAIN_OPTIONS = "strength", "layout", "playback", "gain_db", "track", "loudness", "output_encoding"
 
 
 def main() -> None:
@@ -53,13 +54,16 @@ def _parser() -> argparse.ArgumentParser:
     add("--mics", help="channels to use, such as 1,2,3,4")
     add("--denoise", action="store_true")
     add("--output-rate", type=int)
+    add("--rehearse", action="store_true", default=None, help="with --upload")
+    for name in _PLAIN_OPTIONS:
+        add(f"--{name.replace('_', '-')}")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
     add("--retry-seconds", type=float, default=60, help="how long an outage to ride out")
     return parser
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name) for name in _OPTIONS}
+    options = {name: getattr(arguments, name) for name in (*_OPTIONS, *_PLAIN_OPTIONS)}
     options |= dict(each.partition("=")[::2] for each in arguments.option)
     client = Client(
         arguments.url,
@@ -76,7 +80,7 @@ def _run(arguments: argparse.Namespace) -> None:
     suffix = Path(arguments.output).suffix.lower()
     if suffix not in ("", ".wav", ".raw", ".pcm"):
         raise RequestError(
-            "invalid_option", "Name the output .wav or .raw, or use --upload for FLAC."
+            "invalid_option", "Name the output .wav or .raw, or use --upload for others."
         )
     failure = None
     with ExitStack() as stack:

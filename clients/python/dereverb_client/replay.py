@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 from dereverb_client.errors import RequestError
 
-WIDTHS = {"linear16": 2, "linear24": 3, "linear32": 4, "float32": 4}
+WIDTHS = {"linear16": 2, "linear24": 3, "linear32": 4, "float32": 4, "mulaw": 1, "alaw": 1}
+SILENCE = {"mulaw": b"\xff", "alaw": b"\xd5"}  # In the others it is zeros.
 WARM_UP_SECONDS = 4  # A new stream starts quiet, so it first rehears this much, unheard.
 
 

@@ -14,17 +14,20 @@ from dereverb_client.endpoint import Backoff, Endpoint
 from dereverb_client.errors import ServerWarning, UnavailableError
 from dereverb_client.output import new_file
 
+_FORMATS = "flac", "mp3", "m4a", "opus", "mp4", "mkv"
+
 
 @dataclass(frozen=True)
 class Result:
     method: str
     warnings: tuple[ServerWarning, ...]
+    layout: str = "array"
 
 
 async def upload(
     endpoint: Endpoint, inputs: list[Path], output: Path, options: Mapping[str, object]
 ) -> Result:
-    container = "flac" if output.suffix.lower() == ".flac" else "wav"
+    container = suffix if (suffix := output.suffix.lower()[1:]) in _FORMATS else "wav"
     address = endpoint.address("http", "/v1/dereverb", {"format": container, **options})
     backoff = Backoff(endpoint.retry_seconds)
     while True:
@@ -59,4 +62,5 @@ async def _attempt(
         raise errors.unreachable(endpoint.url, error) from None
     notes = json.loads(reply.headers.get("X-Dereverb-Warnings", "[]"))
     warnings = tuple(ServerWarning(note["code"], note["message"]) for note in notes)
-    return Result(reply.headers["X-Dereverb-Method"], warnings)
+    layout = reply.headers.get("X-Dereverb-Layout", "array")
+    return Result(reply.headers["X-Dereverb-Method"], warnings, layout)

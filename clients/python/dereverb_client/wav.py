@@ -26,6 +26,7 @@ def read_header(read: Callable[[int], bytes]) -> tuple[Pcm, int | None]:
             tag, channels, rate, _, stride, bits = struct.unpack_from("<HHIIHH", body)
             tag = int.from_bytes(body[24:26], "little") if tag == 0xFFFE else tag
             encoding = {1: "linear", 3: "float"}.get(tag, "") + str(bits)
+            encoding = {6: "alaw", 7: "mulaw"}.get(tag, encoding)
             if encoding in WIDTHS and stride == channels * WIDTHS[encoding]:
                 layout = Pcm(rate, channels, encoding)
     message = "The WAV is damaged, or is not 16, 24 or 32-bit PCM or float. Try --upload."
@@ -33,7 +34,7 @@ def read_header(read: Callable[[int], bytes]) -> tuple[Pcm, int | None]:
 
 
 def make_header(layout: Pcm, size: int = _UNKNOWN) -> bytes:
-    tag = 3 if layout.encoding == "float32" else 1
+    tag = {"float32": 3, "alaw": 6, "mulaw": 7}.get(layout.encoding, 1)
     rates = layout.sample_rate, layout.bytes_per_second
     fields = tag, layout.channels, *rates, layout.frame_bytes, 8 * WIDTHS[layout.encoding]
     opening = struct.pack("<4sI4s", b"RIFF", min(size + size % 2 + 36, _UNKNOWN), b"WAVE")

@@ -17,8 +17,9 @@ from dereverb.server.transcription import route as transcription
 from dereverb.server.transcription.recogniser import Recogniser
 from dereverb.server.transcription.sphinx import Sphinx
 from dereverb.server.transcription.upstream import Upstream
+from dereverb.server.transcription.whisper import Whisper
 from dereverb.server.uploads import route as uploads
-from dereverb.server.uploads.job import METHOD_HEADER, WARNINGS_HEADER
+from dereverb.server.uploads.job import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
 
 _DESCRIPTION = """Takes room reverberation out of speech.
 
@@ -29,6 +30,8 @@ End with `{"type":"CloseStream"}`.
 
 
 def make_recogniser(settings: Settings) -> Recogniser:
+    if settings.asr_model:
+        return Whisper(settings.asr_model)
     return Upstream(settings) if settings.asr_url else Sphinx()
 
 
@@ -56,7 +59,13 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
             allow_origins=settings.allowed_origins,
             allow_methods=["GET", "POST"],
             allow_headers=["*"],
-            expose_headers=[METHOD_HEADER, WARNINGS_HEADER, "X-Request-Id", "Retry-After"],
+            expose_headers=[
+                METHOD_HEADER,
+                LAYOUT_HEADER,
+                WARNINGS_HEADER,
+                "X-Request-Id",
+                "Retry-After",
+            ],
         )
     return app
 

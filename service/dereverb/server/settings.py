@@ -10,9 +10,8 @@ from dereverb.errors import OptionError
 from dereverb.machine import default_workers, usable_cores, usable_memory
 from dereverb.options import MAX_CHANNELS, Caseless
 
-# From the load benchmark, with a margin: see docs/sizing.md.
-LOAD_PER_CORE = 25
-STREAMS_PER_CORE = 50
+LOAD_PER_CORE = 25  # Until the server has measured what it can hold.
+STREAMS_PER_CORE = 100
 UPLOAD_MEMORY_PER_CORE = 1536 << 20
 
 
@@ -75,6 +74,7 @@ class Settings(BaseSettings):
     drain_seconds: float = Field(default=5, ge=0)
     shutdown_seconds: float = Field(default=25, ge=0)
 
+    asr_model: str | None = None
     asr_url: HttpUrl | None = None
     asr_key: Annotated[SecretStr, AfterValidator(_header_value)] | None = None
     asr_timeout_seconds: float = Field(default=600, gt=0)
@@ -83,7 +83,7 @@ class Settings(BaseSettings):
     def load(cls, **flags: Any) -> Self:
         """Flags that are not None win over the environment."""
         try:
-            return cls(**{name: value for name, value in flags.items() if value is not None})
+            settings = cls(**{name: value for name, value in flags.items() if value is not None})
         except ValidationError as error:
             # Without the values, since some are keys.
             problems = [
@@ -92,3 +92,7 @@ class Settings(BaseSettings):
                 if problem["type"] != "default_factory_not_called"
             ]
             raise OptionError("invalid_setting", " ".join(problems)) from None
+        if settings.asr_model and settings.asr_url:
+            message = "DEREVERB_ASR_MODEL and DEREVERB_ASR_URL each choose a recogniser. Unset one."
+            raise OptionError("invalid_setting", message)
+        return settings

@@ -1,4 +1,5 @@
 import contextlib
+import sys
 import threading
 import time
 from pathlib import Path
@@ -238,3 +239,28 @@ def test_a_containers_quota_is_honoured(tmp_path, files, cores):
 def test_a_containers_memory_limit_is_read(tmp_path, text, limit):
     (tmp_path / "memory.max").write_text(text)
     assert usable_memory(tmp_path) == limit
+
+
+SLOWED = """import time, dereverb.stream as stream, dereverb.cli as cli
+process = stream.Stream.process
+def slowly(self, block):
+    end = time.thread_time() + len(block) / self.sample_rate / 20 * (self.method == "smif")
+    while time.thread_time() < end:
+        pass
+    return process(self, block)
+stream.Stream.process = slowly
+cli.main()"""
+
+
+def test_admission_follows_what_a_stream_costs_on_this_machine():
+    """Here smif takes a twentieth of a core, and other methods are as quick as ever."""
+    with Server([sys.executable, "-c", SLOWED], workers=1) as slow, contextlib.ExitStack() as stack:
+        limit = slow.metric("max_load")
+        assert 1 < limit < 14
+        for _ in range(int(limit)):
+            stack.enter_context(slow.connect(channels=8))
+        assert_busy(slow, "DEREVERB_MAX_LOAD", channels=8)
+        stack.close()
+        wait_for_rest(slow)
+        stack.enter_context(slow.connect(channels=1, method="wpe"))
+        assert slow.metric("load") < 0.5

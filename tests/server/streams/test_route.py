@@ -7,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dereverb
+from dereverb.audio.pcm import ENCODINGS
+from tests.support.media import media
 from tests.support.server import CLOSE, control, read_to_end
-from tests.support.sounds import RATE, room, to_int16, wav_bytes
+from tests.support.sounds import RATE, agreement_db, room, scene, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 PCM = SAMPLES.tobytes()
@@ -61,7 +63,9 @@ def test_connections_do_not_affect_each_other(server):
         ({"sample_rat": 8000}, "unknown_option", "Did you mean 'sample_rate'"),
         ({"sample_rate": 100}, "unsupported_sample_rate", "100 Hz"),
         ({"channels": 0}, "unsupported_channels", "0 channels"),
-        ({"encoding": "mulaw"}, "invalid_option", "linear16"),
+        ({"encoding": "opus"}, "invalid_option", "linear16"),
+        ({"loudness": -16}, "invalid_option", "gain_db"),
+        ({"mics": "0,1", "playback": 1}, "invalid_option", "both"),
         ({"method": "wpe-batch"}, "invalid_option", "for files"),
         ({"channels": 1, "method": "smif"}, "too_few_microphones", "method=wpe"),
     ],
@@ -101,6 +105,62 @@ def test_a_wav_header_that_disagrees_is_an_error(server):
     replies = server.stream([wav_bytes(SAMPLES[:, :2], 44_100)])
     assert replies.kinds == ["Ready", "format_mismatch"]
     assert "sample_rate=44100, channels=2" in replies.events[1]["message"]
+
+
+@pytest.mark.parametrize(
+    ("container", "codec", "name"),
+    [
+        ("webm", "libopus", "WebM"),
+        ("ogg", "libopus", "Ogg"),
+        ("flac", "flac", "FLAC"),
+        ("mp3", "mp3", "MP3"),
+    ],
+)
+def test_a_container_sent_as_pcm_is_named(server, container, codec, name):
+    data = media(container, codec, [[(0, room(1.0)[:, 0])]], RATE)
+    for sent in {data, data[data.index(b"\xff\xf3") :] if name == "MP3" else data}:
+        replies = server.stream([sent[:1], sent[1:]])
+        assert (replies.kinds, name in replies.events[1]["message"]) == (
+            ["Ready", "format_mismatch"],
+            True,
+        )
+
+
+def test_floats_that_are_called_integers_are_told(server):
+    floats = np.pad(room(1.0), ((RATE, 0), (0, 0)))
+    replies = server.stream(map(bytes, np.split(floats, 100)), encoding="linear32")
+    assert (
+        "float32"
+        in next(each for each in replies.events if each.get("code") == "suspect_encoding")[
+            "message"
+        ]
+    )
+    assert server.stream([(SAMPLES.astype("<i4") << 16).tobytes()], encoding="linear32").kinds == [
+        "Ready",
+        "Metadata",
+    ]
+
+
+def test_a_control_message_sent_as_binary_is_told(server):
+    replies = server.stream([PCM[:800], PCM[800:], CLOSE.encode(), PCM[:800]])
+    assert (replies.kinds, replies.audio) == (["Ready", "invalid_message"], expected())
+    assert "as text" in replies.events[1]["message"]
+
+
+def test_a_live_call_keeps_both_parties_and_says_so(server):
+    first, second = (to_int16(scene(2.0, 1, 8000, seed)[1]) for seed in (1, 2))
+    call = np.column_stack([np.pad(first, (0, 16_000)), np.pad(second, (16_000, 0))])
+    pcm = ENCODINGS["mulaw"].encode(
+        np.float32(call.ravel() / 32768 + np.random.default_rng(0).normal(0, 3e-4, call.size))
+    )
+    replies = server.stream(
+        [pcm], sample_rate=8000, channels=2, encoding="mulaw", output_encoding="linear16"
+    )
+    assert ("separate_channels" in replies.kinds, replies.events[-1]["layout"]) == (
+        True,
+        "separate",
+    )
+    assert agreement_db(call.sum(axis=1), np.frombuffer(replies.audio, "<i2")) > 12
 
 
 def test_a_sample_that_only_looks_like_a_header_is_kept(server):

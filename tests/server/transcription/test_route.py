@@ -17,6 +17,7 @@ import soundfile
 
 import dereverb
 from benchmarks.quality import scenes
+from dereverb.options import FOR_RECOGNITION
 from dereverb.server.transcription.upstream import endpoint
 from tests.support.server import Server, free_port, run
 from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
@@ -67,6 +68,7 @@ def test_without_any_recogniser():
             transcribe(bare)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # OpenAI's, of translations.
 def test_forwarding_to_a_second_instance():
     with Server(api_keys="upstream-key") as back:
         with Server(asr_url=f"{back.url}/v1", asr_key="upstream-key\n", env=SOCKS) as front:
@@ -160,7 +162,7 @@ def test_fields_and_replies_pass_through(pair):
         ("timestamp_granularities[]", b"word"),
     ]
     assert (name, soundfile.info(io.BytesIO(audio)).samplerate) == ("file", RATE)
-    expected = dereverb.enhance(samples, 48_000, method="smif-beam", output_rate=RATE)
+    expected = dereverb.enhance(samples, 48_000, **FOR_RECOGNITION, rehearse=True, output_rate=RATE)
     assert np.array_equal(read_bytes(audio, "int16"), to_int16(expected))
 
 
@@ -204,7 +206,13 @@ def test_a_job_that_a_retry_cannot_help_runs_once(pair):
 def test_long_audio_goes_on_as_flac(pair):
     front, back = pair
     silence = wav_bytes(np.zeros(760 * 8000, np.int16), 8000, format="FLAC")
-    transcribe(front, ("in.flac", silence), prompt="subtitles", response_format="srt")
+    transcribe(
+        front,
+        ("in.flac", silence),
+        prompt="subtitles",
+        response_format="srt",
+        extra_query={"method": "none"},
+    )
     sent = soundfile.info(io.BytesIO(dict(back.seen[1])["file"]))
     assert (sent.format, sent.duration) == ("FLAC", 760)
 

@@ -6,6 +6,7 @@ import threading
 import time
 import tracemalloc
 
+import httpx
 import numpy as np
 import pytest
 import yaml
@@ -122,8 +123,10 @@ def test_beside_a_live_stream_uploads_stay_within_a_cpu_quota():
     long = wav_bytes(np.tile(to_int16(room(1.0)), (40, 1)))
 
     def transcribe():
-        with contextlib.suppress(Exception):  # The server is killed under it.
-            server.request("POST", "/v1/audio/transcriptions?mics=0", files={"file": long[:640044]})
+        with contextlib.suppress(httpx.TransportError):  # The server is killed under it.
+            server.request(
+                "POST", "/v1/audio/transcriptions?mics=0&method=none", files={"file": long[:640044]}
+            )
 
     def cpu_seconds():
         return sum(sum(process.cpu_times()[:4]) for process in server.family())

@@ -3,10 +3,12 @@ import json
 import subprocess
 
 import numpy as np
+import pyloudnorm
 import pytest
 import soundfile
 
 import dereverb
+from tests.support.media import media, pictures, sound
 from tests.support.server import BIN
 from tests.support.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 
@@ -37,6 +39,22 @@ def test_lossy_input_gives_16_bits(server, format, subtype):
     assert (info.subtype, info.frames) == ("PCM_16", 3 * RATE)
 
 
+def test_a_video_comes_back_as_a_video_at_a_loudness(server, tmp_path):
+    (tmp_path / "in").write_bytes(media("mp4", "aac", [[(0, room()[:, 0])]], RATE, "libx264"))
+    reply = server.upload(
+        (tmp_path / "in").read_bytes(), format="mp4", loudness=-16, method="smif-net"
+    )
+    assert (reply.headers["content-type"], reply.headers["x-dereverb-layout"]) == (
+        "video/mp4",
+        "array",
+    )
+    (tmp_path / "out").write_bytes(reply.content)
+    assert pictures(tmp_path / "out") == pictures(tmp_path / "in")
+    assert pyloudnorm.Meter(RATE).integrated_loudness(sound(tmp_path / "out")[0]) == pytest.approx(
+        -16, abs=0.7
+    )
+
+
 def test_warnings_are_in_a_header_and_a_name_stays_text(server):
     name = "é\x7f<b>: x.wav"
     reply = server.upload(files={"file": (name, wav_bytes(SAMPLES * np.int16([1, 0, 1, 1]))[:-99])})
@@ -49,7 +67,7 @@ def test_warnings_are_in_a_header_and_a_name_stays_text(server):
     ("request_", "status", "code", "says"),
     [
         ({"content": WAV, "metod": "wpe"}, 400, "unknown_option", "Did you mean 'method'"),
-        ({"content": WAV, "format": "mp3"}, 400, "invalid_option", "'flac'"),
+        ({"content": WAV, "format": "aiff"}, 400, "invalid_option", "'flac'"),
         ({"content": WAV, "format": "flac", "output_rate": 88201}, 400, "invalid_option", "of 10"),
         ({"content": WAV, "t60": [1, 2]}, 400, "invalid_option", "twice"),
         ({"content": WAV, "mics": "7"}, 400, "invalid_option", "4 channel"),

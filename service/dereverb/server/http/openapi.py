@@ -5,13 +5,14 @@ from typing import Any
 from dereverb.options import Options
 from dereverb.server.http.problems import MEDIA_TYPE, STATUSES, Problem
 from dereverb.server.http.query import openapi_parameters
-from dereverb.server.uploads.job import METHOD_HEADER, WARNINGS_HEADER
+from dereverb.server.uploads.job import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
 
 BINARY = {"type": "string", "format": "binary"}
 SECURITY_SCHEMES = {"key": {"type": "http", "scheme": "bearer"}}
 
 _HEADERS = {
     METHOD_HEADER: {"description": "The method used.", "schema": {"type": "string"}},
+    LAYOUT_HEADER: {"description": "What the channels were.", "schema": {"type": "string"}},
     WARNINGS_HEADER: {
         "description": "If there were any: a JSON array of objects with a code and a message.",
         "schema": {"type": "string"},

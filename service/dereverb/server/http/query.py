@@ -17,20 +17,24 @@ class StreamQuery(Options):
 
 
 class UploadQuery(Options):
-    format: Annotated[Literal["wav", "flac"], Caseless] = Field(
-        "wav", description="The format of the result."
+    format: Annotated[Literal["wav", "flac", "mp3", "m4a", "opus", "mp4", "mkv"], Caseless] = Field(
+        "wav", description="The format of the result. mp4 and mkv keep the input's picture."
+    )
+    output_encoding: Annotated[EncodingName | None, Caseless] = Field(
+        None, description="The sample type of a WAV or FLAC. By default it is the input's."
     )
 
 
+_LISTS = "mics", "playback"
 Query = TypeVar("Query", bound=Options)
 
 
 def parse_query(model: type[Query], query: QueryParams) -> tuple[Query, Options]:
     """All of the query, and the part of it that is for the `Stream`."""
     for name in query:
-        if name != "mics" and len(set(query.getlist(name))) > 1:
+        if name not in _LISTS and len(set(query.getlist(name))) > 1:
             raise OptionError("invalid_option", f"{name[:40]!r} is given twice. Give it once.")
-    values = dict(query) | ({"mics": ",".join(query.getlist("mics"))} if "mics" in query else {})
+    values = dict(query) | {name: ",".join(query.getlist(name)) for name in _LISTS if name in query}
     parsed = model.parse(values)
     return parsed, Options.parse(parsed.model_dump(include=set(Options.model_fields)))
 

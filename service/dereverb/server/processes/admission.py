@@ -1,30 +1,37 @@
 """Who gets in. Limits hold for the whole server, over all its workers."""
 
 import asyncio
-import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
-from dereverb.options import Options
+from dereverb.machine import usable_cores
 from dereverb.plan import Plan
 from dereverb.server.http.problems import Refusal
+from dereverb.server.processes import costs
 from dereverb.server.processes.counters import SharedCounters
 from dereverb.server.settings import Settings
 
-TYPICAL_WORK = Plan.make(16_000, 8, Options()).work
-_SOCKET_SHARE = 0.45  # Of a typical stream's cost, which every stream has whatever it computes.
-_ONE_CORE = 40  # A stream that costs more cannot keep up with real time.
+_ONE_CORE = 40  # A stream whose nominal cost is more cannot keep up with real time.
+_BEYOND_TRYING = 160  # Nor can one like this on any machine, so it is not even measured.
 
 Release = Callable[[], None]
 
 
-def stream_cost(plan: Plan) -> float:
-    """1 for smif on 8 microphones at 16 kHz. In 64ths, so that sums of costs are exact."""
-    return math.ceil(64 * (_SOCKET_SHARE + (1 - _SOCKET_SHARE) * plan.work / TYPICAL_WORK)) / 64
+def calibrated(settings: Settings) -> Settings:
+    """With the limit on load that this machine can keep live, unless the operator has set one."""
+    if "max_load" in settings.model_fields_set:
+        return settings
+    cores = min(usable_cores(), settings.workers)
+    limit = round(costs.BUSIEST * cores / costs.cores_for(costs.TYPICAL), 1)
+    measured = settings.model_copy(update={"max_load": limit})
+    measured.model_fields_set.discard("max_load")  # It is still a default.
+    return measured
 
 
 class Admission:
     def __init__(self, counters: SharedCounters, settings: Settings) -> None:
         self._counters, self._settings = counters, settings
+        self._trials = ThreadPoolExecutor(1, "trial")
         self.draining = asyncio.Event()
         self.out_of_time = asyncio.Event()  # The drain has lasted as long as it may.
 
@@ -44,19 +51,24 @@ class Admission:
                 f"{self._settings.max_channels}. Send fewer, or raise DEREVERB_MAX_CHANNELS.",
             )
 
-    def check_stream(self, plan: Plan) -> None:
-        """Refuse what would never be admitted, however long the client waited."""
+    async def cost_of(self, plan: Plan) -> float:
+        """Refuses what would never be admitted, however long the client waited."""
         self.check_channels(plan.channels)
-        cost, limit = stream_cost(plan), min(self._settings.max_load, _ONE_CORE)
+        cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
+        if "max_load" not in self._settings.model_fields_set:
+            limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))
+            if cost < _BEYOND_TRYING:
+                cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
         if cost > limit:
             raise Refusal(
                 "stream_too_costly",
-                f"This stream would cost {cost:.1f}, and the limit for one stream is {limit:g}. "
+                f"This stream would cost {cost:.1f}, and the limit for one stream is {limit:.3g}. "
                 "Use fewer mics, a lower sample_rate, or shorter filters; or upload it as a file.",
             )
+        return cost
 
-    def admit_stream(self, plan: Plan) -> Release:
-        return self._claim("stream", {"streams": 1, "load": stream_cost(plan)})
+    def admit_stream(self, cost: float) -> Release:
+        return self._claim("stream", {"streams": 1, "load": cost})
 
     def admit_upload(self) -> Release:
         return self._claim("upload", {"uploads": 1})

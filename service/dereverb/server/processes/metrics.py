@@ -35,6 +35,19 @@ WARNINGS = (
     "wrong_length_in_header",
     "unequal_lengths",
     "inputs_realigned",
+    "clock_drift",
+    "corrupt_samples",
+    "silent_microphones",
+    "separate_channels",
+    "surround_sound",
+    "tracks_mixed",
+    "tracks_left_out",
+    "timestamps_jump",
+    "clipped_output",
+    "loudness_not_reached",
+    "suspect_encoding",
+    "playback_unmatched",
+    "playback_late",
 )
 _ROUTES = "stream", "upload"
 _COUNTERS = {

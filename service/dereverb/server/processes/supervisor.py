@@ -12,8 +12,9 @@ from collections.abc import Callable
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
 
-from dereverb.dsp.vector.compiling import cache_folder, compile_all
+from dereverb.dsp.vector.compiling import cache_folder
 from dereverb.server.app import make_recogniser
+from dereverb.server.processes.admission import calibrated
 from dereverb.server.processes.counters import SharedCounters
 from dereverb.server.processes.logs import configure_logging, log
 from dereverb.server.processes.metrics import COLUMNS, GAUGES
@@ -21,6 +22,7 @@ from dereverb.server.processes.sockets import bind_listeners
 from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.processes.worker import STOP_SIGNALS, Worker
 from dereverb.server.settings import Settings
+from dereverb.stream import warm_up
 
 _BACKLOG = 2048
 
@@ -33,7 +35,8 @@ def serve(settings: Settings) -> None:
     listeners = bind_listeners(settings)
     if not cache_folder().exists():
         log("compiling kernels, which takes about half a minute, once")
-    compile_all()
+    warm_up()
+    settings = calibrated(settings)
     for listener in listeners:
         listener.listen(_BACKLOG)
     host, port = listeners[0].getsockname()[:2]

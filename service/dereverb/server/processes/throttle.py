@@ -67,18 +67,18 @@ class Throttle:
 
         return settle
 
-    async def hold_back(self, process: asyncio.subprocess.Process) -> None:
-        """Stop and continue a busy process of one thread, until this is cancelled."""
-        while sys.platform != "win32":
-            began = time.monotonic()
-            await asyncio.sleep(2 * SLICE_SECONDS if self._counters.total("streams") else 0.05)
-            if seconds := self.pay(time.monotonic() - began):
-                with contextlib.suppress(ProcessLookupError):
-                    process.send_signal(signal.SIGSTOP)
+    async def hold_back(self, pid: int, threads: int = 1) -> None:
+        """Stop and continue a busy process, until this is cancelled."""
+        with contextlib.suppress(ProcessLookupError):
+            while sys.platform != "win32":
+                began = time.monotonic()
+                await asyncio.sleep(2 * SLICE_SECONDS if self._counters.total("streams") else 0.05)
+                if seconds := self.pay(threads * (time.monotonic() - began)):
+                    os.kill(pid, signal.SIGSTOP)
                     try:
                         await asyncio.sleep(seconds)
                     finally:
-                        process.send_signal(signal.SIGCONT)
+                        os.kill(pid, signal.SIGCONT)
 
 
 def lower_priority() -> None:

@@ -3,6 +3,8 @@
 import asyncio
 from typing import Any
 
+from dereverb.server.streams.protocol import looks_like_control
+
 Event = dict[str, Any]
 
 
@@ -17,7 +19,12 @@ class Backlog(asyncio.Queue[Event]):
     def put_nowait(self, item: Event) -> None:
         if not self.empty():
             waiting, new = self._last.get("bytes"), item.get("bytes")
-            if waiting and new and len(waiting) + len(new) <= self._most_bytes:
+            if (
+                waiting
+                and new
+                and len(waiting) + len(new) <= self._most_bytes
+                and not (looks_like_control(waiting) or looks_like_control(new))
+            ):
                 self._last["bytes"] = waiting + new
                 return
         self._last = item

@@ -13,7 +13,8 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from dereverb.errors import DereverbError
 from dereverb.plan import Plan
 from dereverb.server.http.problems import Refusal, internal_error
-from dereverb.server.processes.admission import TYPICAL_WORK, Release
+from dereverb.server.processes.admission import Release
+from dereverb.server.processes.costs import TYPICAL
 from dereverb.server.processes.logs import log, log_failure
 from dereverb.server.processes.resources import Resources
 from dereverb.server.streams.live_detection import LiveDetector
@@ -51,7 +52,7 @@ class Connection:
         self._socket, self._session = socket, session
         self._resources, self._release = resources, release
         self._settings, self._metrics = resources.settings, resources.metrics
-        self._work_per_second = plan.work / TYPICAL_WORK
+        self._work_per_second = plan.work / TYPICAL.work
         self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
         self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
         self._phase, self._since = _Phase.WORKING, time.monotonic()

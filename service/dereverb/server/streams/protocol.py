@@ -1,9 +1,10 @@
 """The websocket protocol, as a state machine with no I/O: messages in, messages out."""
 
 import json
+import re
 from typing import Any
 
-from dereverb.audio.pcm import ENCODINGS, Format
+from dereverb.audio.pcm import ENCODINGS, Format, warn_if_clipped
 from dereverb.audio.raw import RawDecoder
 from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import DereverbError, DereverbWarning, WarningLog
@@ -16,6 +17,11 @@ from dereverb.stream import Stream
 Outgoing = bytes | dict[str, Any]
 _CONTROLS = "KeepAlive", "Finalize", "Reset", "CloseStream"
 _LONGEST_CONTROL = 4096
+_CONTROL_AS_BYTES = re.compile(rb'\s*\{[ -~\s]*"type"\s*:\s*"\w+"[ -~\s]*\}[\s\0]*')
+
+
+def looks_like_control(data: bytes) -> bool:
+    return len(data) < 200 and _CONTROL_AS_BYTES.fullmatch(data) is not None
 
 
 def notice(kind: str, cause: DereverbError | DereverbWarning) -> Outgoing:
@@ -31,11 +37,10 @@ class Session:
         self.format = Format(plan.sample_rate, plan.channels, ENCODINGS[query.encoding])
         self._identity, self._plan = identity, plan
         self._output_encoding = ENCODINGS[query.output_encoding or query.encoding]
-        self._decoder = RawDecoder(self.format)
         self._outbox = outbox = list[Outgoing]()
         self._warn = WarningLog(lambda warning: outbox.append(notice("Warning", warning)))
-        options = plan.options.model_dump()
-        self._stream = Stream(plan.sample_rate, plan.channels, on_warning=self._warn, **options)
+        self._decoder = RawDecoder(self.format, self._warn)
+        self._stream = Stream.for_plan(plan, self._warn)
 
     def open(self) -> list[Outgoing]:
         plan = self._plan
@@ -52,6 +57,9 @@ class Session:
         return [ready, *self._collect()]
 
     def receive_audio(self, data: bytes) -> list[Outgoing]:
+        if looks_like_control(data):
+            message = "A control message came as binary, which is for audio. Send it as text."
+            raise Refusal("invalid_message", message)
         self._process(self._decoder.decode(data))
         return self._collect()
 
@@ -85,6 +93,7 @@ class Session:
             "samples_out": self.samples_out,
             "duration": self.samples_in / self._plan.sample_rate,
             "channels": self._plan.channels,
+            "layout": self._stream.layout,
         }
         return [*self._collect(), metadata]
 
@@ -102,6 +111,8 @@ class Session:
 
     def _answer(self, enhanced: Samples) -> None:
         if len(enhanced):
+            if not self._output_encoding.is_float:
+                warn_if_clipped(enhanced, self._warn)
             self.samples_out += len(enhanced)
             self._outbox.append(self._output_encoding.encode(enhanced))
 

@@ -24,7 +24,7 @@ async def stream(socket: WebSocket) -> None:
             query, options = parse_query(StreamQuery, socket.query_params)
             plan = Plan.make(query.sample_rate, query.channels, options)
             plan.require_live()
-            resources.admission.check_stream(plan)
+            cost = await resources.admission.cost_of(plan)
         except DereverbError as error:
             # Told after the handshake, because browsers hide the body of a refused one.
             await socket.accept(subprotocol)
@@ -32,7 +32,7 @@ async def stream(socket: WebSocket) -> None:
             await socket.close(CLIENT_FAULT, error.code)
             raise
 
-        release = resources.admission.admit_stream(plan)
+        release = resources.admission.admit_stream(cost)
         try:
             session = Session(request_id.get() or "", plan, query)
             await socket.accept(subprotocol)

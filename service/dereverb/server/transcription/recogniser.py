@@ -6,7 +6,6 @@ from starlette.responses import Response
 
 from dereverb.server.uploads.job import Job
 
-RATE = 16_000
 USUAL_MODEL = "whisper-1"  # What OpenAI's clients ask for. It stands for whatever runs here.
 Task = Literal["transcriptions", "translations"]
 

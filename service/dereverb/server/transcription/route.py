@@ -6,14 +6,15 @@ from fastapi import APIRouter, Request, Response
 
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
-from dereverb.options import Options
+from dereverb.options import FOR_RECOGNITION, Options
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import parse_query
-from dereverb.server.transcription.recogniser import RATE, Recogniser, Task
+from dereverb.server.transcription.pieces import RATE
+from dereverb.server.transcription.recogniser import Recogniser, Task
 from dereverb.server.uploads.job import Job, JobResponse
 
-_BEST_FOR_RECOGNITION = {"method": "smif-beam"}  # See the word error rates in docs/results.md.
+_FOR_FILES = {"rehearse": True}
 
 router = APIRouter()
 
@@ -24,6 +25,7 @@ _FORM = {
         "file": BINARY,
         "model": {"type": "string", "examples": ["whisper-1"]},
         "language": {"type": "string", "examples": ["en"]},
+        "prompt": {"type": "string"},
         "response_format": {"type": "string", "default": "json"},
     },
 }
@@ -35,7 +37,7 @@ _OPERATION = upload_operation(Options, {"multipart/form-data": _FORM}, _RESULTS,
 
 @router.post("/v1/audio/transcriptions", response_class=Response, **_OPERATION)
 async def transcribe(request: Request) -> Response:
-    """Enhance a recording, by default with smif-beam, and transcribe it.
+    """Enhance a recording, by default with smif-net set for recognition, and transcribe it.
 
     With DEREVERB_ASR_URL set, every form field goes on to that server, and its reply comes back.
     """
@@ -72,12 +74,13 @@ def _recognise(task: Task, request: Request) -> Response:
     _, options = parse_query(Options, request.query_params)
     if options.output_rate not in (None, RATE):
         raise OptionError("invalid_option", f"Recognisers get {RATE} Hz. Leave out output_rate.")
-    options = options.model_copy(update={"output_rate": RATE})
-    for_arrays = None if options.method else options.model_copy(update=_BEST_FOR_RECOGNITION)
+    given = {name: getattr(options, name) for name in request.query_params}
+    usual = {} if options.method else {**FOR_RECOGNITION, **_FOR_FILES}
+    options = Options.parse(usual | given | {"output_rate": RATE})
 
     async def answer(job: Job) -> Response:
         recogniser.check(task, job)
-        audio, headers = await job.enhance(options, "wav", LINEAR16, for_arrays)
+        audio, headers = await job.enhance(options, "wav", LINEAR16)
         response = await recogniser.recognise(task, audio, job)
         response.headers.update(headers)
         return response

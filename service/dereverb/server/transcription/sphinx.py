@@ -2,6 +2,7 @@
 
 import asyncio
 import importlib.util
+import os
 import sys
 from asyncio.subprocess import DEVNULL, PIPE
 from typing import BinaryIO
@@ -29,8 +30,8 @@ class Sphinx:
         if not self._is_installed:
             raise Refusal(
                 "no_recogniser",
-                "This server has no recogniser. Its operator can set DEREVERB_ASR_URL to an "
-                "OpenAI-compatible server, or add PocketSphinx with `pip install '.[asr]'`.",
+                "This server has no recogniser. Its operator can set DEREVERB_ASR_MODEL or "
+                "DEREVERB_ASR_URL, or add PocketSphinx with `pip install '.[asr]'`.",
             )
         if task == "translations":
             raise _unsupported("cannot translate")
@@ -45,10 +46,12 @@ class Sphinx:
 
     async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
         command = sys.executable, "-P", "-m", "dereverb.server.transcription.sphinx_process"
+        # In a group of its own, it is spared a Ctrl-C, and ends if it is orphaned while stopped.
+        own_group = getattr(os, "setpgrp", None)
         process = await asyncio.create_subprocess_exec(
-            *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, start_new_session=True
+            *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, preexec_fn=own_group
         )
-        holding = asyncio.create_task(job.resources.throttle.hold_back(process))
+        holding = asyncio.create_task(job.resources.throttle.hold_back(process.pid))
         try:
             heard, _ = await process.communicate()
         finally:
@@ -70,5 +73,5 @@ def _format(fields: dict[str, str]) -> str:
 
 
 def _unsupported(lack: str) -> Refusal:
-    message = f"The built-in recogniser {lack}. For more, the operator can set DEREVERB_ASR_URL."
+    message = f"The built-in recogniser {lack}. For more, set DEREVERB_ASR_MODEL or _URL."
     return Refusal("unsupported_by_recogniser", message)

@@ -19,9 +19,12 @@ class Budget:
         self._counters, self._settings = counters, settings
         self._held: dict[tuple[str, str], int] = {}
 
+    def held(self, resource: str, purpose: str) -> int:
+        return self._held.get((resource, purpose), 0)
+
     def need(self, resource: str, purpose: str, amount: int) -> None:
         """Raise what is held for one purpose to `amount`, or refuse."""
-        more = amount - self._held.get((resource, purpose), 0)
+        more = amount - self.held(resource, purpose)
         if more <= 0:
             return
         limit, setting = getattr(self._settings, f"max_{resource}"), f"MAX_{resource.upper()}"

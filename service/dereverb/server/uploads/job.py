@@ -27,6 +27,7 @@ from dereverb.server.uploads.body import SECONDS_PER_BYTE, Body, receive_body, t
 from dereverb.server.uploads.budget import DISK, MEMORY, Budget
 
 METHOD_HEADER, WARNINGS_HEADER = "X-Dereverb-Method", "X-Dereverb-Warnings"
+LAYOUT_HEADER = "X-Dereverb-Layout"
 _LONGEST_HEADER = 3000  # Proxies commonly allow 4 kB for all headers together.
 
 T = TypeVar("T")
@@ -67,12 +68,8 @@ class Job:
         options: Options,
         container: Container,
         encoding: Encoding | None = None,
-        for_arrays: Options | None = None,
     ) -> tuple[BinaryIO, dict[str, str]]:
-        """The result, and the headers that describe it.
-
-        `for_arrays` replaces `options` if there turn out to be several microphones.
-        """
+        """The result, and the headers that describe it."""
 
         def work() -> tuple[Report, float]:
             began, frames = time.thread_time(), 0
@@ -83,8 +80,8 @@ class Job:
 
             with Recording(self.body.files, options, on_warning=lambda _: None) as recording:
                 self.resources.admission.check_channels(recording.source.format.channels)
-                if for_arrays and len(recording.plan.mics) > 1:
-                    recording.use(for_arrays)
+                if container in ("mp4", "mkv"):
+                    self.budget.need(DISK, "picture", self.budget.held(DISK, "body"))
                 self.budget.need(MEMORY, "enhancing", recording.memory)
                 self._make_room(recording.source.frames or 0, recording, encoding)
                 report = recording.enhance_into(output, container, on_block, encoding)
@@ -113,6 +110,7 @@ class Job:
                 "Split it, or raise DEREVERB_MAX_DURATION_SECONDS.",
             )
         width = (encoding or recording.source.format.encoding).width
+        width = max(width, 2) + 4 * (recording.plan.options.loudness is not None)  # Its first pass.
         self.budget.need(
             DISK, "result", math.ceil(seconds + 1) * recording.plan.output_rate * width
         )
@@ -167,7 +165,7 @@ class JobResponse(Response):
 
 def _describe(report: Report) -> dict[str, str]:
     """JSON keeps a file's name from breaking out of the header."""
-    headers = {METHOD_HEADER: report.method}
+    headers = {METHOD_HEADER: report.method, LAYOUT_HEADER: report.layout}
     warnings = [{"code": each.code, "message": each.message} for each in report.warnings]
     while len(json.dumps(warnings)) > _LONGEST_HEADER:
         warnings.pop()

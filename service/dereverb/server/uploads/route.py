@@ -7,6 +7,7 @@ from typing import BinaryIO
 from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
 
+from dereverb.audio.pcm import ENCODINGS
 from dereverb.server.http.openapi import BINARY, upload_operation
 from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import UploadQuery, parse_query
@@ -19,10 +20,19 @@ _FORM = {
     "required": ["file"],
     "properties": {"file": {"type": "array", "items": BINARY, "minItems": 1}},
 }
+_MEDIA_TYPES = {
+    "wav": "audio/wav",
+    "flac": "audio/flac",
+    "mp3": "audio/mpeg",
+    "m4a": "audio/mp4",
+    "opus": "audio/ogg",
+    "mp4": "video/mp4",
+    "mkv": "video/x-matroska",
+}
 _OPERATION = upload_operation(
     UploadQuery,
     {"multipart/form-data": _FORM, "application/octet-stream": BINARY},
-    {"audio/wav": BINARY, "audio/flac": BINARY},
+    dict.fromkeys(_MEDIA_TYPES.values(), BINARY),
 )
 _CHUNK_BYTES = 1 << 18
 
@@ -33,7 +43,7 @@ async def dereverb(request: Request) -> Response:
 
     The result is mono, lined up with the input, and exactly as long. For example:
 
-    `curl -F file=@in.wav "localhost:8000/v1/dereverb?method=smif-beam" -o out.wav`
+    `curl -F file=@in.wav "localhost:8000/v1/dereverb?method=smif-net" -o out.wav`
     """
     query, options = parse_query(UploadQuery, request.query_params)
 
@@ -42,9 +52,10 @@ async def dereverb(request: Request) -> Response:
             name = job.body.fields[0][0][:40]
             message = f"The form has a text field {name!r}. Options go in the query string."
             raise Refusal("invalid_request", message)
-        output, headers = await job.enhance(options, query.format)
+        encoding = query.output_encoding and ENCODINGS[query.output_encoding]
+        output, headers = await job.enhance(options, query.format, encoding)
         headers["Content-Disposition"] = f'attachment; filename="enhanced.{query.format}"'
-        return _OpenFileResponse(output, headers, f"audio/{query.format}")
+        return _OpenFileResponse(output, headers, _MEDIA_TYPES[query.format])
 
     return JobResponse(request, answer)
 

@@ -1,0 +1,33 @@
+"""Cleans what a LiveKit agent hears. A recording stands in for a caller: livekit_agent.py IN OUT.
+
+In an agent, the one line is:
+
+    room_options=room_io.RoomOptions(
+        audio_input=room_io.AudioInputOptions(noise_cancellation=Dereverb())
+    )
+"""
+
+import asyncio
+import sys
+
+import soundfile
+from livekit import rtc
+
+from dereverb.livekit import Dereverb
+
+
+async def main():
+    samples, rate = soundfile.read(sys.argv[1], dtype="int16", always_2d=True)
+    source, size = rtc.AudioSource(rate, 1, queue_size_ms=0), rate // 100
+    track = rtc.LocalAudioTrack.create_audio_track("caller", source)
+    heard = rtc.AudioStream(track, sample_rate=rate, noise_cancellation=Dereverb())
+    with soundfile.SoundFile(sys.argv[2], "w", rate, 1) as output:
+        for start in range(0, len(samples) - size + 1, size):
+            pcm = samples[start : start + size, 0].tobytes()
+            await source.capture_frame(rtc.AudioFrame(pcm, rate, 1, size))
+            output.buffer_write((await anext(heard)).frame.data, "int16")
+    await heard.aclose()
+    await source.aclose()
+
+
+asyncio.run(main())

@@ -1,0 +1,31 @@
+"""Plays a file, and hears you talk over it: speakerphone.py PLAY OUT [URL]"""
+
+import queue
+import sys
+
+import sounddevice
+import soundfile
+
+from dereverb_client import Client, with_playback
+
+music, rate = soundfile.read(sys.argv[1], dtype="int16", always_2d=True)
+size, pairs = rate // 50, queue.Queue()
+blocks = (music[start : start + size, :1] for start in range(0, len(music) - size + 1, size))
+
+
+def exchange(captured, played, *_):
+    """One callback for both directions keeps the two in step."""
+    if (block := next(blocks, None)) is None:
+        played.fill(0)
+        raise sounddevice.CallbackStop
+    played[:] = block
+    pairs.put((captured.tobytes(), played.tobytes()))
+
+
+card = sounddevice.Stream(
+    rate, size, None, 1, "int16", callback=exchange, finished_callback=lambda: pairs.put(None)
+)
+with card, soundfile.SoundFile(sys.argv[2], "w", rate, 1) as output:
+    both = with_playback(iter(pairs.get, None), microphones=1)  # The playback becomes channel 1.
+    for pcm in Client(*sys.argv[3:]).stream(both, rate, 2, playback=1, method="smif-net"):
+        output.buffer_write(pcm, "int16")

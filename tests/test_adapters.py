@@ -1,0 +1,160 @@
+"""Through the frameworks' own pipelines, tracks and frames."""
+
+import asyncio
+import subprocess
+import sys
+import threading
+import warnings
+
+import numpy as np
+import pytest
+
+import dereverb
+from dereverb.options import FOR_RECOGNITION
+from tests.support.sounds import RATE, agreement_db, room, to_int16
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", DeprecationWarning)
+    from livekit import rtc
+    from pipecat.frames import frames
+    from pipecat.pipeline.task import PipelineParams
+    from pipecat.tests.utils import SleepFrame, run_test
+    from pipecat.transports.base_input import BaseInputTransport
+    from pipecat.transports.base_transport import TransportParams
+
+    from dereverb import pipecat
+    from dereverb.livekit import Dereverb
+
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
+
+
+def expected(samples, rate=RATE, **options):
+    enhanced = to_int16(dereverb.enhance(samples, rate, **(options or FOR_RECOGNITION)))
+    return np.pad(enhanced, (round(0.048 * rate), 0))[: len(samples)]
+
+
+class Caller(BaseInputTransport):
+    """A transport whose audio is the frames that it is sent, taken strictly in turn."""
+
+    async def start(self, frame):
+        await super().start(frame)
+        await self.set_transport_ready(frame)
+
+    async def process_frame(self, frame, direction):
+        if isinstance(frame, frames.OutputAudioRawFrame):
+            await self.push_audio_frame(
+                frames.InputAudioRawFrame(frame.audio, frame.sample_rate, frame.num_channels)
+            )
+            await self._audio_in_queue.join()
+        else:
+            await super().process_frame(frame, direction)
+
+
+def through_pipecat(audio_filter, items, rate=RATE, channels=1):
+    sent = [
+        frames.OutputAudioRawFrame(each.tobytes(), rate, channels)
+        if isinstance(each, np.ndarray)
+        else each
+        for each in items
+    ]
+
+    async def run():
+        params = TransportParams(
+            audio_in_enabled=True, audio_in_channels=channels, audio_in_filter=audio_filter
+        )
+        return await run_test(
+            Caller(params),
+            frames_to_send=[*sent, SleepFrame(0.1)],
+            pipeline_params=PipelineParams(audio_in_sample_rate=rate),
+            start_timeout=60,
+        )
+
+    heard = [each for each in asyncio.run(run())[0] if isinstance(each, frames.InputAudioRawFrame)]
+    return [np.frombuffer(each.audio, "<i2").reshape(-1, channels) for each in heard]
+
+
+@pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (RATE, 1), (48_000, 2)])
+def test_pipecat_gets_each_frame_back_at_its_size(rate, channels):
+    samples = to_int16(room(1.0, channels, rate))
+    blocks = np.split(samples, [1, 160, 999, 1319, rate // 2])
+    heard = through_pipecat(pipecat.DereverbFilter(channels=channels), blocks, rate, channels)
+    assert [each.shape for each in heard] == [each.shape for each in blocks]
+    for channel in np.concatenate(heard).T:
+        assert np.array_equal(channel, expected(samples, rate))
+
+
+def test_pipecat_can_disable_it_and_change_it_without_a_slip():
+    a, b, c = np.split(samples := to_int16(room(3.0, 1)), 3)
+    off, on = frames.FilterEnableFrame(False), frames.FilterEnableFrame(True)
+    louder = frames.FilterUpdateSettingsFrame({"method": "none", "gain_db": 6.0206})
+    heard = np.concatenate(through_pipecat(pipecat.DereverbFilter(), [a, off, b, on, louder, c]))[
+        768:
+    ]
+    assert np.array_equal(heard[:RATE, 0], to_int16(dereverb.enhance(a, RATE, **FOR_RECOGNITION)))
+    assert np.array_equal(heard[RATE : 2 * RATE], b)
+    assert np.abs(heard[2 * RATE :] - 2 * samples[2 * RATE : -768]).max() <= 1
+
+
+def test_kernels_are_not_compiled_on_the_loop(monkeypatch):
+    threads = []
+    monkeypatch.setattr(pipecat, "warm_up", lambda: threads.append(threading.current_thread()))
+    through_pipecat(pipecat.DereverbFilter(), [])
+    assert threads != [threading.current_thread()] == [threading.main_thread()]
+    assert threads
+
+
+def test_livekit_cleans_a_track():
+    samples = to_int16(room(1.0, 1))
+
+    async def run(processor):
+        source, heard = rtc.AudioSource(RATE, 1, queue_size_ms=0), []
+        track = rtc.LocalAudioTrack.create_audio_track("caller", source)
+        stream = rtc.AudioStream(track, sample_rate=RATE, noise_cancellation=processor)
+        for block in np.split(samples, 100):
+            await source.capture_frame(rtc.AudioFrame(block.tobytes(), RATE, 1, len(block)))
+            heard.append(np.array((await anext(stream)).frame.data))
+        await stream.aclose()
+        await source.aclose()
+        return np.concatenate(heard)
+
+    plain, cleaned = asyncio.run(run(None)), asyncio.run(run(Dereverb()))
+    assert np.array_equal(cleaned, expected(plain))
+    assert agreement_db(samples[:, 0], plain + 1e-9) > 20
+
+
+def test_livekit_may_change_the_format_disable_it_and_close_it():
+    processor = Dereverb(method="smif-net")
+    for rate, channels in (48_000, 1), (24_000, 2):
+        samples = to_int16(room(0.5, channels, rate))
+        frame = rtc.AudioFrame(
+            samples.tobytes(), rate, channels, len(samples), userdata={"mine": 1}
+        )
+        heard = processor._process(frame)
+        assert (heard.sample_rate, heard.num_channels, heard.userdata) == (
+            rate,
+            channels,
+            {"mine": 1},
+        )
+        assert np.array_equal(heard.data[::channels], expected(samples, rate, method="smif-net"))
+    processor.enabled = False
+    assert processor._process(frame) is frame
+    processor.enabled = True
+    assert not any(processor._process(frame).data[: 2 * 1152])  # Nothing stale comes out.
+    processor._close()
+    assert processor._process(frame).data == heard.data
+
+
+@pytest.mark.parametrize("adapter", [pipecat.DereverbFilter, Dereverb])
+@pytest.mark.parametrize(
+    "option", [{"strenght": 1}, {"output_rate": 8000}, {"method": "wpe-batch"}, {"loudness": -16}]
+)
+def test_bad_options_fail_at_once(adapter, option):
+    with pytest.raises(dereverb.OptionError):
+        adapter(**option)
+
+
+@pytest.mark.parametrize("name", ["pipecat", "livekit"])
+def test_a_missing_extra_names_the_command(name):
+    code = f"import sys; sys.modules[{name!r}] = None; import dereverb.{name}"
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert f"pip install '.[{name}]'" in result.stderr
