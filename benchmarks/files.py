@@ -13,6 +13,7 @@ import psutil
 import soundfile
 
 from benchmarks.tables import table
+from tests.support.media import media
 from tests.support.server import DEREVERB, Server
 from tests.support.sounds import RATE, room, to_int16
 
@@ -57,6 +58,30 @@ def growth(folder: Path, lengths: list[float]) -> str:
     return table(["8 channels", *(f"{each:g} min" for each in lengths), "Ratio"], rows)
 
 
+def features(folder: Path, lengths: list[float]) -> str:
+    """Everything that only files have, at once: it is flat only if each of them is."""
+    cells = []
+    for minutes in lengths:
+        film = write_film(folder / "long.mkv", minutes)
+        flags = "--rehearse", "--loudness", -16, "--method", "smif-net"
+        cells.append(
+            "{:.0f} s, {:.0f} MB".format(
+                *watch(DEREVERB, "process", film, folder / "out.mp4", *flags)
+            )
+        )
+    title = "A video with two tracks and gaps, to MP4 with `smif-net`, `rehearse` and `loudness`"
+    return table(["", *(f"{each:g} min" for each in lengths)], [[title, *cells]])
+
+
+def write_film(path: Path, minutes: float) -> Path:
+    parts = [
+        [(10 * n + 5 * k, room(4.0, 1, seed=k)[:, 0]) for n in range(round(6 * minutes))]
+        for k in (0, 1)
+    ]
+    path.write_bytes(media("matroska", "pcm_s16le", parts, RATE, "libx264"))
+    return path
+
+
 def scaling(folder: Path, files: int, minutes: float) -> str:
     (folder / "corpus").mkdir()
     for n in range(files):
@@ -73,10 +98,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, nargs="+", default=[6, 60])
     parser.add_argument("--corpus-files", type=int, default=120)
+    parser.add_argument("--only", choices=["plain", "features"])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        print(growth(Path(folder), arguments.minutes), flush=True)
-        print(scaling(Path(folder), arguments.corpus_files, 1))
+        if arguments.only != "plain":
+            print(features(Path(folder), arguments.minutes), flush=True)
+        if arguments.only != "features":
+            print(growth(Path(folder), arguments.minutes), flush=True)
+            print(scaling(Path(folder), arguments.corpus_files, min(arguments.minutes[0], 1)))
 
 
 if __name__ == "__main__":

@@ -26,6 +26,10 @@ from tests.support.sounds import RATE, room, to_int16, wav_bytes
 SETTLE_SECONDS = 1
 
 
+class Refused(SystemExit):
+    pass
+
+
 class Device:
     def __init__(self, server: Server, **query: object) -> None:
         self.socket = socket.create_connection(("127.0.0.1", server.port), timeout=30)
@@ -36,7 +40,8 @@ class Device:
         while not (events := self._protocol.events_received()):
             self._protocol.receive_data(self.socket.recv(4096))
         if events[0].status_code != 101:
-            raise SystemExit(f"The server refused a stream: {bytes(events[0].body).decode()}")
+            self.socket.close()
+            raise Refused(f"The server refused a stream: {bytes(events[0].body).decode()}")
         self.socket.settimeout(None)
         self.began, self.answered = 0.0, 0
 
@@ -115,7 +120,10 @@ def main() -> None:
             other.start()
             stack.callback(other.kill)
         query = {"channels": arguments.mics, "method": arguments.method}
-        devices = [Device(server, **query) for _ in range(arguments.streams)]
+        devices = []
+        for _ in range(arguments.streams):
+            with contextlib.suppress(Refused):
+                devices.append(Device(server, **query))
         for device in devices:
             stack.enter_context(device.socket)
         cpu = -cpu_seconds(server)
@@ -126,6 +134,7 @@ def main() -> None:
 
     results = {
         "Streams": f"{len(devices)} × {arguments.mics} mics, `{arguments.method}`",
+        "Refused": arguments.streams - len(devices),
         "p50": f"{np.percentile(latencies, 50) * 1000:.0f} ms",
         "p99": f"{np.percentile(latencies, 99) * 1000:.0f} ms",
         "Server CPU per stream": "" if arguments.beside else f"{cpu:.4f}",

@@ -37,9 +37,13 @@ def hard_minute(speech: np.ndarray, random: np.random.Generator) -> Iterator[np.
     return map(kinds[random.choice(len(kinds), p=[0.4, 0.2, 0.15, 0.1, 0.1, 0.05])], pieces)
 
 
-def soak_stream(method: str, mics: int, hours: float) -> list[str]:
+def soak_stream(method: str, mics: int, hours: float, playback: bool) -> list[str]:
     speech, direct = scene(60.0, mics)
-    stream = dereverb.Stream(RATE, mics, method=method, on_warning=lambda _: None)
+    played = np.random.default_rng(1).normal(0, 0.02, (len(speech), 1)).astype(np.float32)
+    options = {"method": method, "playback": mics if playback else None}
+    if playback:
+        speech = np.hstack([speech + np.roll(played, 900), played])
+    stream = dereverb.Stream(RATE, speech.shape[1], on_warning=lambda _: None, **options)
 
     def clarity() -> float:
         stream.flush()
@@ -47,15 +51,20 @@ def soak_stream(method: str, mics: int, hours: float) -> list[str]:
 
     first, sizes, random = clarity(), [], np.random.default_rng(0)
     for _ in range(round(60 * hours)):
+        owed = 0
+        stream.flush()
         for piece in hard_minute(speech, random):
-            assert np.isfinite(stream.process(piece)).all()
+            output = stream.process(piece)
+            assert np.isfinite(output).all()
+            owed += len(piece) - len(output)
+        assert owed == len(stream.flush()), "samples were lost"
         sizes.append(psutil.Process().memory_info().rss / 1e6)
     stream.process(speech[-10 * RATE :])  # To recover from whatever came last.
     last = clarity()
     early, late = (max(half) for half in np.array_split(sizes, 2))
     assert last > first - 0.01, f"STOI fell from {first:.3f} to {last:.3f}"
     assert late < 1.1 * early, f"memory grew from {early:.0f} to {late:.0f} MB"
-    title = f"`{method}`, {mics} mics, {hours:g} h"
+    title = f"`{method}`, {mics} mics{', `playback`' * playback}, {hours:g} h"
     return [title, f"{early:.0f}, {late:.0f} MB", f"STOI {first:.3f}, {last:.3f}"]
 
 
@@ -94,8 +103,12 @@ def main() -> None:
     parser.add_argument("--methods", nargs="*", default=["smif"])
     parser.add_argument("--mics", type=int, default=8)
     parser.add_argument("--connections", type=int, default=2000)
+    parser.add_argument("--playback", action="store_true")
     arguments = parser.parse_args()
-    rows = [soak_stream(method, arguments.mics, arguments.hours) for method in arguments.methods]
+    rows = [
+        soak_stream(method, arguments.mics, arguments.hours, arguments.playback)
+        for method in arguments.methods
+    ]
     rows += [soak_server(arguments.connections)] if arguments.connections else []
     print(table(["Soak", "Memory: first half, second half", "First and last"], rows))
 

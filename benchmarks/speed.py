@@ -1,4 +1,4 @@
-"""CPU per second of audio (RTF) on one core, from samples to samples, beside nara_wpe."""
+"""CPU per second of audio (RTF) on one core, from samples to samples, beside the peers."""
 
 import argparse
 import functools
@@ -9,13 +9,16 @@ from collections.abc import Callable
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import numpy as np
+import soundfile
+import soxr
 
 import dereverb
 from benchmarks import peers
 from benchmarks.tables import table
 from tests.support import paper
-from tests.support.sounds import RATE, room
+from tests.support.sounds import RATE, SAMPLE, room
 
+PARTS = "network", "stages", "methods"
 MICS = 2, 4, 8, 16
 NARA = "nara_wpe `OnlineWPE`, the paper's AWPE sizes"
 
@@ -46,6 +49,7 @@ def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
         "`smif-mc`": ours(method="smif-mc"),
         "`smif-beam`": ours(method="smif-beam"),
         "`smif-beam` with `denoise`": ours(method="smif-beam", denoise=True),
+        "`smif-net`": ours(method="smif-net"),
         "`wpe`, the paper's AWPE sizes": ours(
             method="wpe", wpe_taps=peers.paper_taps(mics), wpe_delay=6
         ),
@@ -66,14 +70,81 @@ def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
     return dict(zip([name for name, *_ in runs], np.min(times, axis=0), strict=True))
 
 
+def compare(runs: dict[str, tuple[Callable[[], object], float]], rounds: int) -> list[float]:
+    """The best RTF of each, given as something to run and its seconds of audio."""
+
+    def once(run: Callable[[], object], seconds: float) -> float:
+        began = time.process_time()
+        run()
+        return (time.process_time() - began) / seconds
+
+    return np.min(
+        [[once(*each) for each in runs.values()] for _ in range(rounds + 1)], axis=0
+    ).tolist()
+
+
+def network(speech: np.ndarray, rounds: int) -> str:
+    """DeepFilterNet3 skips work on silence and on clean sound, so it gets noisy speech."""
+    rows, model = [], peers.deep_filter_model()
+    for rate in RATE, 48_000:
+        samples = soxr.resample(speech, RATE, rate)
+        samples += np.random.default_rng(0).normal(0, samples.std() / 10, len(samples))
+        wide, seconds = soxr.resample(samples, rate, 48_000), len(samples) / rate
+        runs = {
+            "ours": (
+                functools.partial(dereverb.enhance, samples, rate, method="smif-net"),
+                seconds,
+            ),
+            "theirs": (functools.partial(model.process_chunk, wide), seconds),
+        }
+        own, theirs = compare(runs, rounds)
+        rows.append([f"{rate // 1000} kHz", f"{own:.2g}", f"{theirs:.2g}", f"{theirs / own:.1f}×"])
+    return table(["1 microphone", "`smif-net`", "DeepFilterNet3", "Ratio"], rows)
+
+
+def stages(seconds: float, rounds: int) -> str:
+    """What each optional stage adds, beside what it is held to."""
+    talker = room(seconds, 8)
+    played = np.random.default_rng(1).normal(0, 0.05, (len(talker), 1)).astype(np.float32)
+    loud = np.hstack([talker[:, :4] + np.roll(played, 900), played])
+    runs = {
+        "`smif`, 2 mics, `layout=array`": (talker[:, :2].copy(), {"layout": "array"}),
+        "`smif`, 2 mics, `layout=auto`": (talker[:, :2].copy(), {}),
+        "`smif`, 8 mics, `layout=array`": (talker, {"layout": "array"}),
+        "`smif`, 8 mics, `layout=auto`": (talker, {}),
+        "`smif-beam`, 4 mics": (talker[:, :4].copy(), {"method": "smif-beam", "layout": "array"}),
+        "The same with `playback`": (loud, {"method": "smif-beam", "playback": 4}),
+        "The same with silent `playback`": (
+            np.pad(talker[:, :4], ((0, 0), (0, 1))),
+            {"method": "smif-beam", "playback": 4},
+        ),
+    }
+    timed = {
+        name: (functools.partial(ours(**options), samples), seconds)
+        for name, (samples, options) in runs.items()
+    }
+    return table(
+        ["Stage", "RTF"], zip(runs, map("{:.4f}".format, compare(timed, rounds)), strict=True)
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=20, help="NumPy code gets a tenth of it")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--mics", type=int, nargs="+", default=MICS)
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, default=PARTS, help="network needs the bench extra"
+    )
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    if "network" in arguments.only:
+        print(network(soundfile.read(SAMPLE, dtype="float32")[0][:, 0], arguments.rounds))
+    if "stages" in arguments.only:
+        print(stages(arguments.seconds, arguments.rounds))
+    if "methods" not in arguments.only:
+        return
     columns = [measure(mics, arguments.seconds, arguments.rounds) for mics in arguments.mics]
     rows = [
         [name, *(f"{each[name]:.2g} ({each[NARA] / each[name]:.3g}×)" for each in columns)]

@@ -1,4 +1,4 @@
-"""Scores every method, and nara_wpe, on reverberant scenes. Prints tables and draws plots."""
+"""Scores every method and its peers. Prints tables and draws plots."""
 
 import argparse
 import functools
@@ -16,19 +16,27 @@ from rich.progress import track
 
 from benchmarks.quality import experiments
 from benchmarks.quality.experiments import Case
+from benchmarks.quality.report import RECORDINGS, Measure, grid, loudspeaker, network, whisper
 from benchmarks.quality.systems import NARA_OFFLINE, NARA_ONLINE, PAPER_WPE
 from benchmarks.tables import table
 
 DENOISED = "smif-beam + denoise"
-LIVE = ["unprocessed", "smif", "smif-mc", "smif-beam", DENOISED, "wpe", PAPER_WPE, NARA_ONLINE]
+LIVE = [
+    "unprocessed",
+    "smif",
+    "smif-mc",
+    "smif-beam",
+    DENOISED,
+    "smif-net",
+    "wpe",
+    PAPER_WPE,
+    NARA_ONLINE,
+]
 SYSTEMS = [*LIVE, "smif-batch", "wpe-batch", NARA_OFFLINE]
-PLOTTED = ["unprocessed", "smif", "smif-beam", DENOISED, "wpe"]
+PLOTTED = ["unprocessed", "smif", "smif-beam", DENOISED, "smif-net", "wpe"]
 TUNING = ["far", "near", "dry", "moving"]
 HELD_OUT = ["SimRoom2 far", "SimRoom2 near", "LargeRoom1 far", "LargeRoom1 near"]
-RECORDINGS = ["meeting-room-8ch.wav", "moving-talker-8ch.flac"]
 SNRS = [0, 5, 10, 15, 20]
-
-Measure = Callable[[Callable[[Path, Case], Any], Iterable[Case]], dict[Case, Any]]
 
 
 def scores(measure: Measure, _: Path) -> str:
@@ -39,27 +47,16 @@ def scores(measure: Measure, _: Path) -> str:
         ("Held-out", HELD_OUT, 8),
     ):
         cases = [Case(scene, system, mics) for scene in scenes for system in SYSTEMS]
-        cell = "{pesq:.2f} / {stoi:.3f} / {srmr:.2f}".format_map
-        text += f"{title} scenes, {mics} microphones: PESQ / STOI / SRMR\n\n"
-        text += _grid(measure(experiments.sound, cases), cell) + "\n"
+        cell = "{pesq:.2f} / {stoi:.3f}".format_map
+        text += f"{title} scenes, {mics} microphones: PESQ / STOI\n\n"
+        text += grid(measure(experiments.sound, cases), cell) + "\n"
     return text
-
-
-def words(measure: Measure, _: Path) -> str:
-    # Recognition takes minutes for each cell, so only the far scene gets every contender.
-    far = [*PLOTTED, NARA_OFFLINE, NARA_ONLINE, "direct sound"]
-    others = ["moving", "SimRoom2 far", "LargeRoom1 far"]
-    cases = [Case("far", system) for system in far]
-    cases += [Case(scene, system) for scene in others for system in ("unprocessed", "smif-beam")]
-    results = measure(experiments.words, cases)
-    grid = _grid(results, lambda rates: "{:.0%} ({:.0%} to {:.0%})".format(*rates))
-    return f"Word error rate (95% interval), 8 microphones\n\n{grid}"
 
 
 def noise(measure: Measure, output: Path) -> str:
     results = measure(experiments.sound, (Case("far", s, 8, snr) for snr in SNRS for s in PLOTTED))
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    for axes, metric in zip(figure.subplots(1, 3), ["pesq", "stoi", "srmr"], strict=True):
+    for axes, metric in zip(figure.subplots(1, 2), ["pesq", "stoi"], strict=True):
         for system in PLOTTED:
             curve = [results[Case("far", system, 8, snr)][metric] for snr in SNRS]
             axes.plot(SNRS, curve, marker="o", label=system)
@@ -91,15 +88,7 @@ def convergence(measure: Measure, _: Path) -> str:
 
 def recordings(measure: Measure, _: Path) -> str:
     results = measure(experiments.recording, (Case(r, s) for r in RECORDINGS for s in SYSTEMS))
-    return "Real recordings: SRMR\n\n" + _grid(results, "{:.2f}".format)
-
-
-def _grid(results: dict[Case, Any], show: Callable[[Any], str]) -> str:
-    """A row for each system, and a column for each scene."""
-    cells = {(case.system, case.scene): show(result) for case, result in results.items()}
-    systems, scenes = (dict.fromkeys(names) for names in zip(*cells, strict=True))
-    rows = [[system, *(cells.get((system, scene), "") for scene in scenes)] for system in systems]
-    return table(["", *scenes], rows)
+    return "Real recordings: SRMR\n\n" + grid(results, "{:.2f}".format)
 
 
 def _save(figure: Figure, path: Path) -> str:
@@ -110,7 +99,8 @@ def _save(figure: Figure, path: Path) -> str:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (scores, words, noise, motion, convergence, recordings)
+        part.__name__: part
+        for part in (network, whisper, loudspeaker, scores, noise, motion, convergence, recordings)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")

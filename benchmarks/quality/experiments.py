@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from benchmarks.quality import metrics, scenes, systems
+from benchmarks.quality import judges, metrics, scenes, situations, systems
 from benchmarks.quality.scenes import RATE
 from benchmarks.quality.srmr import srmr
 
@@ -19,16 +19,20 @@ class Case(NamedTuple):
 
 
 def sound(folder: Path, case: Case) -> dict[str, float]:
-    """PESQ, STOI and SRMR, averaged over the utterances."""
-    scene, heard = _play(folder, case)
-    scores = [metrics.sound_scores(scene.reference[turn], heard[turn]) for turn in scene.turns]
+    """PESQ, STOI and the level, averaged over the utterances."""
+    scene = situations.build(folder, case.scene, case.snr_db)
+    heard = systems.run(case.system, scene.samples[:, : case.mics], scene.turns, scene.rate)
+    scores = [metrics.sound_scores(scene.reference[t], heard[t], scene.rate) for t in scene.turns]
     return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
 
 
-def words(folder: Path, case: Case) -> tuple[float, float, float]:
-    scene, heard = _play(folder, case)
-    pairs = zip(scene.transcripts, scene.turns, strict=True)
-    errors = [metrics.word_errors(transcript, heard[turn]) for transcript, turn in pairs]
+def cold_words(folder: Path, case: Case) -> tuple[float, float, float]:
+    """Whisper's errors, with a new stream for each utterance."""
+    scene = situations.build(folder, case.scene, case.snr_db, "speech-test")
+    heard = (
+        systems.run(case.system, scene.samples[t, : case.mics], [slice(None)]) for t in scene.turns
+    )
+    errors = list(map(judges.word_errors, scene.transcripts, heard))
     return metrics.word_error_rate(errors, [len(each.split()) for each in scene.transcripts])
 
 
@@ -58,8 +62,6 @@ def recording(folder: Path, case: Case) -> float:
     return srmr(systems.run(case.system, samples[:, : case.mics], [slice(None)]), rate)
 
 
-def _play(folder: Path, case: Case) -> tuple[scenes.Scene, np.ndarray]:
-    scene = scenes.build(folder, case.scene, case.snr_db)
-    if case.system == "direct sound":
-        return scene, scene.reference
-    return scene, systems.run(case.system, scene.samples[:, : case.mics], scene.turns)
+def opinion(folder: Path, case: Case) -> float:
+    samples, _ = soundfile.read(folder / "recordings" / case.scene, dtype="float32")
+    return judges.dnsmos(systems.run(case.system, samples[:, : case.mics], [slice(None)]))

@@ -1,31 +1,26 @@
 """Scores for one utterance, and how word errors add up."""
 
-import jiwer
 import numpy as np
+import soxr
 from pesq import pesq
-from pocketsphinx import Decoder
 from pystoi import stoi
 
 from benchmarks.quality.cache import cached
 from benchmarks.quality.scenes import RATE
-from benchmarks.quality.srmr import srmr
 
 
-def sound_scores(reference: np.ndarray, heard: np.ndarray) -> dict[str, float]:
+def sound_scores(reference: np.ndarray, heard: np.ndarray, rate: int = RATE) -> dict[str, float]:
+    """PESQ is wideband, but for narrowband at 8 kHz, and hears only the lowest 8 kHz."""
+
     def measure() -> dict[str, float]:
+        low, band = (RATE, "wb") if rate >= RATE else (rate, "nb")
         return {
-            "pesq": pesq(RATE, reference, heard, "wb"),
-            "stoi": stoi(reference, heard, RATE),
-            "srmr": srmr(heard, RATE),
+            "pesq": pesq(low, *(soxr.resample(x, rate, low) for x in (reference, heard)), band),
+            "stoi": stoi(reference, heard, rate),
+            "level": 20 * np.log10(heard.std() / reference.std()),
         }
 
-    return cached(measure, "sound", reference, heard)
-
-
-def word_errors(transcript: str, heard: np.ndarray) -> int:
-    pcm = np.round(heard * (16384 / np.abs(heard).max())).astype("<i2")
-    words = jiwer.process_words(transcript.lower(), cached(lambda: _recognise(pcm), "words", pcm))
-    return words.substitutions + words.deletions + words.insertions
+    return cached(measure, "sound and level", reference, heard)
 
 
 def word_error_rate(errors: list[int], words: list[int]) -> tuple[float, float, float]:
@@ -45,12 +40,3 @@ def sliding_stoi(reference: np.ndarray, heard: np.ndarray) -> list[float]:
         is_speech = np.mean(levels > 0.05 * reference.std()) > 0.6
         scores.append(stoi(clean, heard[start : start + RATE], RATE) if is_speech else np.nan)
     return scores
-
-
-def _recognise(pcm: np.ndarray) -> str:
-    decoder = Decoder(samprate=RATE, loglevel="FATAL")  # A new one: it adapts to what it hears.
-    decoder.start_utt()
-    decoder.process_raw(pcm.tobytes(), full_utt=True)
-    decoder.end_utt()
-    hypothesis = decoder.hyp()
-    return hypothesis.hypstr if hypothesis else ""

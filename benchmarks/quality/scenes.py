@@ -38,18 +38,17 @@ class Scene:
     reference: np.ndarray  # The direct sound at microphone 0.
     turns: list[slice]
     transcripts: list[str]
+    rate: int = RATE
 
 
-@functools.lru_cache(maxsize=2)
-def build(folder: Path, name: str, snr_db: float = 20) -> Scene:
+@functools.lru_cache(maxsize=3)
+def build(folder: Path, name: str, snr_db: float = 20, talkers: str = "speech") -> Scene:
     """`name` is one of ROOMS, "moving", or "sets off": still for 11 s, then moving."""
-    lines = (folder / "speech/transcripts.tsv").read_text().splitlines()
-    files, transcripts = zip(*(line.split("\t") for line in lines), strict=True)
+    sounds, transcripts = utterances(folder / talkers)
     turns, parts, start = [], [], 0
-    for turn, file in enumerate(files):
-        speech = np.pad(soundfile.read(folder / "speech" / file)[0], (0, GAP))
+    for turn, speech in enumerate(sounds):
         if name in ROOMS:
-            responses = _measured(folder / f"rooms/RIR_{ROOMS[name]}_Angl{'AB'[turn % 2]}.wav")
+            responses = measured(folder, name, turn % 2)
             part = fftconvolve(speech[:, None], responses, axes=0)[: len(speech)]
         else:
             part = _walk(speech, start - (11 * RATE if name == "sets off" else 0))
@@ -58,12 +57,20 @@ def build(folder: Path, name: str, snr_db: float = 20) -> Scene:
         start += len(speech)
     heard = np.concatenate(parts)
     samples = heard[:, :8] + diffuse_noise(len(heard)) * LEVEL * 10 ** (-snr_db / 20)
-    return Scene(samples.astype(np.float32), heard[:, 8], turns, list(transcripts))
+    return Scene(samples.astype(np.float32), heard[:, 8], turns, transcripts)
 
 
+def utterances(folder: Path) -> tuple[list[np.ndarray], list[str]]:
+    """Each with a gap after it, and their words."""
+    lines = [line.split("\t") for line in (folder / "transcripts.tsv").read_text().splitlines()]
+    sounds = [np.pad(soundfile.read(folder / file)[0], (0, GAP)) for file, _ in lines]
+    return sounds, [words for _, words in lines]
+
+
+@functools.lru_cache(maxsize=2)
 def diffuse_noise(length: int) -> np.ndarray:
     """Noise from all directions at the array, of unit RMS, falling as f^-0.75 above 100 Hz."""
-    size = 1 << (length - 1).bit_length()
+    size = min(1 << (length - 1).bit_length(), 1 << 22)  # Longer noise repeats.
     spectra = np.fft.rfft(np.random.default_rng(0).standard_normal((size, 8)), axis=0)
     frequencies = np.fft.rfftfreq(size, 1 / RATE)
     distances = np.linalg.norm(ARRAY[:, None] - ARRAY, axis=-1)
@@ -72,12 +79,12 @@ def diffuse_noise(length: int) -> np.ndarray:
         values, vectors = np.linalg.eigh(coherence)
         spectra[band] = spectra[band] @ (vectors * np.sqrt(values.clip(0))) @ vectors.T
     slope = np.maximum(frequencies, 100) ** -0.75
-    noise = np.fft.irfft(spectra * slope[:, None], axis=0)[:length]
+    noise = np.fft.irfft(spectra * slope[:, None], axis=0)[np.arange(length) % size]
     return noise / noise[:, 0].std()
 
 
-def _measured(path: Path) -> np.ndarray:
-    responses = soundfile.read(path)[0]
+def measured(folder: Path, name: str, angle: int) -> np.ndarray:
+    responses = soundfile.read(folder / f"rooms/RIR_{ROOMS[name]}_Angl{'AB'[angle]}.wav")[0]
     loudest = np.abs(responses).max(axis=1)
     arrival = np.argmax(loudest > 0.3 * loudest.max())
     responses = responses[arrival - 32 :]

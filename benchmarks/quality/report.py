@@ -1,0 +1,82 @@
+"""The bench's tables for few microphones, recognition and echo."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from benchmarks.quality import echo, experiments
+from benchmarks.quality.experiments import Case
+from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, REHEARSED
+from benchmarks.tables import table
+
+Measure = Callable[[Callable[[Path, Case], Any], Iterable[Case]], dict[Case, Any]]
+
+RECORDINGS = ["meeting-room-8ch.wav", "moving-talker-8ch.flac"]
+_SCENES = {
+    1: [
+        "far",
+        "LargeRoom1 far",
+        "AIR rooms",
+        "noise",
+        "noise in a room",
+        "clean",
+        "two talkers",
+        "8 kHz",
+        "48 kHz",
+    ],
+    2: ["far", "LargeRoom1 far", "AIR rooms", "two talkers"],
+    8: ["far", "LargeRoom1 far", "moving", "two talkers", "48 kHz"],
+}
+_WORD_SCENES = {1: ["far", "AIR rooms", "noise", "clean"], 8: ["far"]}
+
+
+def network(measure: Measure, _: Path) -> str:
+    text = ""
+    for mics, scenes in _SCENES.items():
+        systems = ["unprocessed", "wpe", DEEP_FILTER] if mics == 1 else ["smif-beam"]
+        cases = [Case(scene, system, mics) for scene in scenes for system in (*systems, "smif-net")]
+        cell = "{pesq:.2f} / {stoi:.3f} / {level:+.1f}".format_map
+        text += f"{mics} microphone(s): PESQ / STOI / dB over the direct sound\n\n"
+        text += grid(measure(experiments.sound, cases), cell) + "\n"
+    systems = "unprocessed", DEEP_FILTER, "smif-net"
+    results = measure(experiments.opinion, (Case(r, s, 1) for r in RECORDINGS for s in systems))
+    return f"{text}Real recordings, 1 microphone: DNSMOS\n\n{grid(results, '{:.2f}'.format)}"
+
+
+def whisper(measure: Measure, _: Path) -> str:
+    text = ""
+    for mics, scenes in _WORD_SCENES.items():
+        systems = ["unprocessed", "wpe"] if mics == 1 else ["smif-beam"]
+        cases = [Case(scene, s, mics) for scene in scenes for s in (*systems, FOR_RECOGNITION)]
+        cases += [Case("far", system, mics) for system in (REHEARSED, "smif-net")]
+        cases += [Case("far", DEEP_FILTER, 1)] * (mics == 1)
+        results = measure(experiments.cold_words, cases)
+        text += f"Whisper's word error rate (95% interval), {mics} microphone(s)\n\n"
+        text += grid(results, lambda rates: "{:.1%} ({:.0%} to {:.0%})".format(*rates)) + "\n"
+    return text
+
+
+def loudspeaker(measure: Measure, _: Path) -> str:
+    ours = ["smif-beam", "smif-net", FOR_RECOGNITION]
+    cases = [Case(scene, system) for scene in ("no echo", "echo") for system in ours]
+    talk = measure(echo.double_talk, [*cases, Case("echo", echo.AEC3)])
+    systems = [echo.AEC3, "smif", "smif-beam", "smif-net"]
+    alone = measure(echo.device_alone, (Case("2 to 3 s / 3 to 20 s", s) for s in systems))
+    devices = [f"device{n}-{state}" for n in (1, 2) for state in ("still", "moving")]
+    real = measure(
+        echo.real_devices,
+        (Case(d, s) for d in devices for s in ("unprocessed", echo.AEC3, "wpe", "smif-net")),
+    )
+    return (
+        f"Double talk: STOI / word errors\n\n{grid(talk, lambda r: '{:.3f} / {:.1%}'.format(*r))}\n"
+        f"The device alone: dB down\n\n{grid(alone, lambda r: '{:.0f} / {:.0f}'.format(*r))}\n"
+        f"Real devices: AECMOS, echo / rest\n\n{grid(real, lambda r: '{:.2f} / {:.2f}'.format(*r))}"
+    )
+
+
+def grid(results: dict[Case, Any], show: Callable[[Any], str]) -> str:
+    """A row for each system, and a column for each scene."""
+    cells = {(case.system, case.scene): show(result) for case, result in results.items()}
+    systems, scenes = (dict.fromkeys(names) for names in zip(*cells, strict=True))
+    rows = [[system, *(cells.get((system, scene), "") for scene in scenes)] for system in systems]
+    return table(["", *scenes], rows)
