@@ -29,12 +29,17 @@ class Scene:
     kind: str
 
 
-def make_scene(random: Random, material: Material, is_close: bool = False) -> Scene:
-    """`is_close` asks for one microphone at the talker's mouth, where noise is the trouble."""
+def make_scene(
+    random: Random, material: Material, is_close: bool = False, is_buzzy: bool = False
+) -> Scene:
+    """`is_close` asks for one microphone at the talker's mouth, where noise is the trouble.
+
+    `is_buzzy` asks for a robot's voice, which would otherwise be taken for an engine.
+    """
     mics = 1 if is_close else int(random.choice(list(_MICS), p=list(_MICS.values())))
     room = Room(random, mics)
     is_dry = is_close or random.random() < (_DRY if mics == 1 else _DRY / 5)
-    sound = _talkers(random, material, room, is_dry)
+    sound = _talkers(random, material, room, is_dry, is_buzzy)
     heard, target = sound[:, :-1], sound[:, -1]
     kind, playback = "dry" if is_dry else f"room, {min(mics, 3)} mic", []
 
@@ -96,13 +101,34 @@ def _speech(random: Random, material: Material, longest_pause: float) -> np.ndar
     return _coloured(random, speech, 3)
 
 
-def _talkers(random: Random, material: Material, room: Room, is_dry: bool) -> np.ndarray:
+def _vocoded(random: Random, speech: np.ndarray) -> np.ndarray:
+    """The speech's envelopes in a few bands, or in one, on a buzz that glides."""
+    knots = random.integers(4, 50)
+    glide = np.interp(
+        np.linspace(0, knots - 1, LENGTH), np.arange(knots), random.normal(0, 0.18, knots)
+    )
+    pitch = log_uniform(random, 85, 260) * np.exp(glide)
+    buzz = np.cumsum(pitch / RATE) % 1 - 0.5 + random.normal(0, random.uniform(0, 0.15), LENGTH)
+    bands, smoothing = random.choice([1, 1, 1, 2, 4, 12]), np.hanning(random.integers(300, 2500))
+    edges = np.append(0, np.geomspace(200, RATE / 2, bands + 1)[1:])
+    band_of = np.searchsorted(edges, np.linspace(1, RATE / 2 - 1, _BINS)) - 1
+    spectra, voice = fft.rfft(np.float32([speech, buzz])), np.zeros(LENGTH)
+    for band in range(bands):
+        said, carrier = fft.irfft(spectra * (band_of == band))
+        voice += np.sqrt(oaconvolve(said**2, smoothing, "same").clip(0)) * _unit(carrier)
+    return np.float32(voice)
+
+
+def _talkers(
+    random: Random, material: Material, room: Room, is_dry: bool, is_buzzy: bool
+) -> np.ndarray:
     """At each microphone, and then the direct sound, with unit RMS at the first."""
     count = 2 if random.random() < _SECOND_TALKER else 1
     pause = 4 if count == 2 or random.random() < 0.15 else 0.7
     sound = np.zeros((LENGTH, room.mics + 1), np.float32)
     for talker in range(count):
         speech = _speech(random, material, pause)
+        speech = _vocoded(random, speech) if is_buzzy else speech
         if is_dry and room.mics == 1 and random.random() < 0.8:
             arrived = np.repeat(speech[:, None], 2, axis=1)
         elif not is_dry and random.random() < _MOVING:

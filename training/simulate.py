@@ -24,7 +24,7 @@ def _write_shard(job: tuple[Path, int, int]) -> None:
     examples = []
     for index in range(SHARD):
         random = np.random.default_rng([seed, 0, shard, index])
-        scene = make_scene(random, _material[0], is_close=shard % 4 == 3)
+        scene = make_scene(random, _material[0], is_close=shard % 4 == 3, is_buzzy=shard % 20 == 4)
         examples.append(store(observe(scene), scene.level, random))
     with path.with_suffix(".part").open("wb") as file:
         np.save(file, np.stack(examples))

@@ -48,8 +48,8 @@ def whisper(measure: Measure, _: Path) -> str:
     for mics, scenes in _WORD_SCENES.items():
         systems = ["unprocessed", "wpe"] if mics == 1 else ["smif-beam"]
         cases = [Case(scene, s, mics) for scene in scenes for s in (*systems, FOR_RECOGNITION)]
-        cases += [Case("far", system, mics) for system in (REHEARSED, "smif-net")]
-        cases += [Case("far", DEEP_FILTER, 1)] * (mics == 1)
+        others = [REHEARSED, "smif-net", DEEP_FILTER] if mics == 1 else [REHEARSED]
+        cases += [Case("far", system, mics) for system in others]
         results = measure(experiments.cold_words, cases)
         text += f"Whisper's word error rate (95% interval), {mics} microphone(s)\n\n"
         text += grid(results, lambda rates: "{:.1%} ({:.0%} to {:.0%})".format(*rates)) + "\n"

@@ -19,6 +19,7 @@ from dereverb.dsp.vector.lanes import (
     Real2,
     as_real,
     conj,
+    floats,
     from_bins,
     power,
     sqrt,
@@ -62,9 +63,9 @@ class DelayFinder:
 
     def news(self, lag: int) -> NDArray[np.complex64]:
         """For each bin, the products of echo and playback at this lag in the batch just ended."""
-        now, before = (each[:, self.reach + lag] for each in (self._agreement, self._taken))
-        fading = np.float32(_FORGETTING ** (BATCH // 2))
-        news = now["real"] - fading * before["real"] + 1j * (now["imag"] - fading * before["imag"])
+        now, before = (floats(each)[:, self.reach + lag] for each in (self._agreement, self._taken))
+        parts = now - np.float32(_FORGETTING ** (BATCH // 2)) * before
+        news = parts[:, :WIDTH] + 1j * parts[:, WIDTH:]
         self._taken[:] = self._agreement
         return np.asarray(news, np.complex64).ravel()
 

@@ -24,6 +24,7 @@ from dereverb.dsp.vector.lanes import (
     as_real,
     at_most,
     conj,
+    floats,
     from_bins,
     power,
     scratch,
@@ -90,11 +91,11 @@ class EchoFilter:
             state.view(np.float32).fill(0)
         ages = np.arange(self.depth - delay - LEAD)
         arrived = self._history[:, (self._frame - 1 - delay - LEAD - ages) % self.depth]
-        powers = (arrived["real"] ** 2 + arrived["imag"] ** 2).mean(axis=(2, 3), dtype=float)
+        powers = 2 * np.square(floats(arrived)).mean(axis=(2, 3), dtype=float)
         played = powers @ (_LEVEL_RATE * (1 - _LEVEL_RATE) ** ages)
-        ratio = np.clip(played / (self._level["real"].mean(axis=1) + _TINY), 1e-3, 1e6)
+        ratio = np.clip(played / (floats(self._level).mean(axis=1) + _TINY), 1e-3, 1e6)
         growth = np.repeat(_PRIOR_GROWTH ** np.abs(self._lags - LEAD), self._history.shape[2])
-        self._pivots["real"] = _PRIOR * np.outer(ratio, growth)[..., None]
+        floats(self._pivots)[:] = _PRIOR * np.outer(ratio, growth)[..., None]
 
     def hurry(self, share: float) -> None:
         """Forget this share of the past in each frame, beyond the usual."""

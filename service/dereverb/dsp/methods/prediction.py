@@ -23,6 +23,7 @@ from dereverb.dsp.vector.lanes import (
     as_real,
     at_most,
     conj,
+    floats,
     from_bins,
     power,
     scratch,
@@ -54,7 +55,7 @@ class Predictor:
         self._variance = zeros((tiles,), REAL)
         self._factor = zeros((tiles, self.coefficients(inputs, targets)), COMPLEX)
         self._pivots = zeros((tiles, inputs), REAL)
-        self._pivots["real"] = 1
+        floats(self._pivots).fill(1)
 
     @staticmethod
     def coefficients(inputs: int, targets: int) -> int:

@@ -29,8 +29,8 @@ from numpy.typing import NDArray
 
 WIDTH = 16
 CACHE_LINE = 64
-REAL = np.dtype([("real", np.float32, WIDTH)])
-COMPLEX = np.dtype([("real", np.float32, WIDTH), ("imag", np.float32, WIDTH)])
+# 16 floats; and 16 real parts, then 16 imaginary ones. With fields, a view would run Python code.
+REAL, COMPLEX = np.dtype(f"V{4 * WIDTH}"), np.dtype(f"V{8 * WIDTH}")
 
 # To a type checker these are opaque: they exist only in compiled code.
 Real: TypeAlias = Any
@@ -47,6 +47,11 @@ def zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> NDArray[Any]:
     memory = np.zeros(size + CACHE_LINE, np.uint8)
     start = -memory.ctypes.data % CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def floats(array: NDArray[Any]) -> NDArray[np.float32]:
+    """A view of tiles, with the floats of each along a new last axis."""
+    return array[..., None].view(np.float32)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]

@@ -22,6 +22,7 @@ from dereverb.dsp.vector.lanes import (
     Real4,
     as_real,
     at_least,
+    floats,
     from_bins,
     power,
     scratch,
@@ -53,7 +54,7 @@ class Smif(Method):
         self._cross = zeros((tiles, mics - 1, taps, taps), COMPLEX)
         self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
         if setup.midstream:
-            self._filters["real"][:, :, :, 0] = 1  # Passes the mean magnitude through.
+            floats(self._filters)[:, :, :, 0] = 1  # Passes the mean magnitude through.
 
     @staticmethod
     def groups(mics: int) -> list[tuple[int, ...]]:
