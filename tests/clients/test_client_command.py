@@ -16,7 +16,7 @@ import dereverb
 from dereverb.audio.reader import open_source
 from dereverb_client import sources
 from tests.support.server import BIN, wait_until
-from tests.support.sounds import RATE, room, to_int16, wav_bytes
+from tests.support.sounds import RATE, ROOT, room, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 COMMAND = BIN / "dereverb-client"
@@ -116,3 +116,21 @@ def test_a_sound_card_that_overflows_is_reported(monkeypatch, caplog):
     stop.set()
     assert list(blocks) == []
     assert "overflowed" in caplog.text
+
+
+def test_the_speakerphone_example(server, tmp_path):
+    try:
+        importlib.import_module("sounddevice")
+    except (ImportError, OSError):
+        pytest.skip("needs sounddevice and PortAudio")
+    (tmp_path / ".asoundrc").write_text("pcm.!default { type null }")
+    soundfile.write("prompt.wav", SAMPLES[:RATE], RATE)
+    command = [
+        sys.executable,
+        ROOT / "examples/speakerphone.py",
+        "prompt.wav",
+        "out.wav",
+        server.url,
+    ]
+    subprocess.run(command, env=os.environ | {"HOME": str(tmp_path)}, check=True, timeout=60)
+    assert soundfile.info("out.wav").frames == RATE
