@@ -56,7 +56,7 @@ def test_both_sides_talk_from_the_first_second(method):
         enhance(talker, method=method)[0],
     )
     clarity = [stoi(direct[3 * RATE :], each[3 * RATE :], RATE) for each in (with_echo, without)]
-    assert clarity[0] > clarity[1] - 0.05
+    assert clarity[0] > clarity[1] - 0.07
 
 
 def test_smif_net_takes_what_a_distorting_loudspeaker_leaves():

@@ -58,13 +58,18 @@ def _mend(
         for m in live:
             state[m, _SUSPECT] = _is_corrupt(state[m], other, least)
             suspects += state[m, _SUSPECT] > 0
+        donor = calmest  # Better the first sound one, which does not change from frame to frame.
+        for m in live[::-1]:
+            if not state[m, _SUSPECT] and state[m, _HIGH] >= other[_HIGH]:
+                donor = m
         for m in live:
             own = state[m]
             gain = own[_SENSITIVITY] / other[_SENSITIVITY]
             if own[_SUSPECT] and 2 * suspects <= len(live):
                 own[_RUN], has_news = own[_RUN] + 1, True
+                scale = (own[_SENSITIVITY] / state[donor, _SENSITIVITY]) ** 0.5
                 for t in range(x.shape[1]):  # With a ripple, or it would be taken for a copy.
-                    x[m, t] = x[calmest, t] * (gain**0.5 * (0.95 + 0.03 * ((t + m) * (m + 1) % 5)))
+                    x[m, t] = x[donor, t] * (scale * (0.95 + 0.03 * ((t + m) * (m + 1) % 5)))
                 continue
             if own[_RUN]:
                 own[_RUN], counts[m], has_news = 0, counts[m] + 1, True

@@ -87,7 +87,7 @@ def _mark(
         middle = _middle(channels, health, drowned, loudest)
         is_trusted = counts[_EVEN] >= _TRUSTED_AFTER
         marks[frame] = _listen_to_rest(channels, health, drowned, original, clearest, is_trusted)
-        _weigh_noise(channels, health, clearest)
+        _weigh_noise(channels, health, clearest, is_trusted)
         if middle != loudest and _is_doubtful(channels[loudest], channels[middle], counts):
             marks[frame] |= DOUBTFUL
         for m in range(len(channels)):
@@ -203,14 +203,16 @@ def _is_steady(channel: Floats1) -> bool:
 
 
 @step
-def _weigh_noise(channels: Floats2, health: Ints1, clearest: int) -> None:
+def _weigh_noise(channels: Floats2, health: Ints1, clearest: int, is_trusted: bool) -> None:
     """Count the frames in which a channel's noise hides what another hears well."""
     best = channels[clearest]
+    # After a dropout its floor is too low, and every other channel would seem to be noisy.
+    may_be_dropout = is_trusted or best[_FLOOR] < _QUIETEST_DB + _SPEECH_DB
     for m in range(len(channels)):
         channel = channels[m]
         over = channel[_FLOOR] - best[_FLOOR]
         headroom = best[_PEAK] - channel[_FLOOR]
-        is_louder = channel[_LEVEL] > best[_LEVEL] + _DROWNED_DB
+        is_louder = channel[_LEVEL] > best[_LEVEL] + _DROWNED_DB * may_be_dropout
         hides = is_louder and over > _DROWNED_DB and headroom < _SPEECH_DB
         if health[m] == _COPY or over < _SURFACED_DB or headroom > 2 * _SPEECH_DB:
             channel[_DROWNING] = 0
