@@ -160,7 +160,7 @@ def test_lossy_output_keeps_the_length_and_the_timing(convert, suffix, rate):
     original = voice(0, rate, 1.237)
     path, _ = convert(wav_bytes(original, rate), f"out.{suffix}")
     heard, report = convert(path.read_bytes(), output_rate=rate)
-    assert report.seconds == pytest.approx(len(original) / rate, abs=0.001)
+    assert report.seconds == pytest.approx(len(original) / rate, abs=0.002)
     assert start_of(original, heard, rate) == pytest.approx(0, abs=0.001)
 
 

@@ -21,7 +21,7 @@ def media(container, codec, tracks, rate, picture=None, languages=(), layout=Non
         packets = []
         if picture:
             film = output.add_stream(picture, 25 if "mpeg" in picture else PICTURES_PER_SECOND)
-            film.width, film.height = 64, 48
+            film.codec_context.width, film.codec_context.height = 64, 48
             end = max(at + len(samples) / rate for track in tracks for at, samples in track)
             for n in range(round(end * film.codec_context.framerate)):
                 frame = av.VideoFrame.from_ndarray(np.full((48, 64, 3), n * 7 % 256, np.uint8))

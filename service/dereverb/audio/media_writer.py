@@ -30,6 +30,8 @@ _KINDS = {
     "mp4": _Kind("mp4", "aac", keeps_picture=True),
     "mkv": _Kind("matroska", "flac", keeps_picture=True),
 }
+# From PyAV 19, an MP3 below 32 kHz is written 529 samples too long.
+_LOWEST_MP3_RATE = 32_000 if int(av.__version__.split(".")[0]) >= 19 else 0
 _BITS_PER_SAMPLE, _MOST_BITS_PER_SECOND = 4, 128_000
 
 
@@ -48,11 +50,12 @@ class MediaWriter:
             cleanup.callback(self._output.close)
             self._pictures = self._copy_picture(original if kind.keeps_picture else None, cleanup)
             rates = sorted(av.Codec(kind.codec, "w").audio_rates or [rate])
-            coded_rate = next((each for each in rates if each >= rate), rates[-1])
+            least = max(rate, _LOWEST_MP3_RATE) if container == "mp3" else rate
+            coded_rate = next((each for each in rates if each >= least), rates[-1])
             track = self._output.add_stream(kind.codec, coded_rate, layout="mono")
             assert isinstance(track, av.AudioStream)
             self._track = track
-            track.bit_rate = min(_BITS_PER_SAMPLE * coded_rate, _MOST_BITS_PER_SECOND)
+            track.codec_context.bit_rate = min(_BITS_PER_SAMPLE * coded_rate, _MOST_BITS_PER_SECOND)
             self._picture = next(self._pictures, None)
             self._mux([])
             self._cleanup = cleanup.pop_all()
