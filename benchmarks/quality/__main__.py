@@ -33,7 +33,7 @@ LIVE = [
     NARA_ONLINE,
 ]
 SYSTEMS = [*LIVE, "smif-batch", "wpe-batch", NARA_OFFLINE]
-PLOTTED = ["unprocessed", "smif", "smif-beam", DENOISED, "smif-net", "wpe"]
+PLOTTED = ["unprocessed", "smif", "smif-beam", DENOISED, "wpe"]
 TUNING = ["far", "near", "dry", "moving"]
 HELD_OUT = ["SimRoom2 far", "SimRoom2 near", "LargeRoom1 far", "LargeRoom1 near"]
 SNRS = [0, 5, 10, 15, 20]
