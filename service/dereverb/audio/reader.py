@@ -15,11 +15,9 @@ from dereverb.errors import AudioError, OnWarning, writing
 _LONGEST_HEADER = 1 << 24
 
 
-def open_source(
-    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None = None
-) -> Source:
+def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
     """`file` may be a pipe. What has to be closed afterwards is left with `cleanup`."""
-    return open_with_file(file, name, warn, cleanup, track)[0]
+    return open_with_file(file, name, warn, cleanup, None)[0]
 
 
 def open_with_file(

@@ -1,7 +1,7 @@
 """Chooses among a container's sound tracks, and puts those that it takes side by side."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import BinaryIO
 
@@ -36,11 +36,11 @@ def read_tracks(
 
     sources, used = [], []
     for index in _in_one_language(container)[:MAX_MICS]:
-        try:
+        checkpoint()
+        # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
+        with suppress(AudioError):
             sources.append(read_track(open_media(file, name, cleanup), index, name, warn))
             used.append(index)
-        except AudioError:  # Such as a phone's spatial track, in a codec that FFmpeg lacks.
-            checkpoint()
     if not sources:
         return read_track(container, 0, name, warn)
     if passed_over := [str(index) for index in range(count) if index not in used]:

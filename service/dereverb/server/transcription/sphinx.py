@@ -7,9 +7,10 @@ import sys
 from asyncio.subprocess import DEVNULL, PIPE
 from typing import BinaryIO
 
-from starlette.responses import JSONResponse, PlainTextResponse, Response
+from starlette.responses import Response
 
 from dereverb.server.http.problems import Refusal
+from dereverb.server.transcription import transcripts
 from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
 from dereverb.server.uploads.budget import MEMORY
 from dereverb.server.uploads.job import Job
@@ -35,10 +36,10 @@ class Sphinx:
             )
         if task == "translations":
             raise _unsupported("cannot translate")
-        if (wanted := _format(fields)) not in _FORMATS:
+        if (wanted := transcripts.format_asked(fields)) not in _FORMATS:
             lack = f"gives json or text, and cannot give {wanted[:40]!r}"
             raise _unsupported(f"{lack} (nor srt, vtt, verbose_json or diarized_json)")
-        if fields.get("stream", "").lower() in ("true", "1"):
+        if transcripts.is_streamed(fields):
             raise _unsupported("cannot stream its reply")
         if (fields.get("language") or "en").lower().partition("-")[0] not in ("en", "english"):
             raise _unsupported("knows only English")
@@ -62,14 +63,8 @@ class Sphinx:
         if process.returncode:
             message = f"PocketSphinx stopped with status {process.returncode}. Try again."
             raise Refusal("recogniser_failed", message)
-        text = " ".join(heard.decode().split())
-        if _format(dict(job.body.fields)) == "text":
-            return PlainTextResponse(text + "\n")
-        return JSONResponse({"text": text})
-
-
-def _format(fields: dict[str, str]) -> str:
-    return (fields.get("response_format") or "json").lower()
+        segment = {"text": " ".join(heard.decode().split())}
+        return transcripts.respond(transcripts.format_asked(dict(job.body.fields)), [segment], {})
 
 
 def _unsupported(lack: str) -> Refusal:

@@ -10,6 +10,14 @@ FORMATS = "json", "text", "srt", "vtt", "verbose_json"
 Segment = dict[str, Any]
 
 
+def format_asked(fields: dict[str, str]) -> str:
+    return (fields.get("response_format") or "json").lower()
+
+
+def is_streamed(fields: dict[str, str]) -> bool:
+    return fields.get("stream", "").lower() in ("true", "1")
+
+
 def text_of(segments: list[Segment]) -> str:
     return "".join(segment["text"] for segment in segments).strip()
 

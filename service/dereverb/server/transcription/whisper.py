@@ -74,19 +74,18 @@ class Whisper:
         duration = (os.fstat(audio.fileno()).st_size - audio.seek(header.data_start)) / 2 / RATE
         events = self._exchange(settings, audio, job)
         job.cleanup.push_async_callback(events.aclose)
-        if _is_true(fields.get("stream")):
+        if transcripts.is_streamed(fields):
             return StreamingResponse(_as_deltas(events), media_type="text/event-stream")
         heard = [event async for event in events]
         language = heard[-1]["language"] if heard else settings["language"] or "en"
         details = {"task": settings["task"], "language": language, "duration": duration}
-        return transcripts.respond(_format(fields), [each["segment"] for each in heard], details)
+        segments = [each["segment"] for each in heard]
+        return transcripts.respond(transcripts.format_asked(fields), segments, details)
 
     def _settings(self, task: Task, job: Job) -> dict[str, Any]:
         fields = dict(job.body.fields)
-        if _format(fields) not in transcripts.FORMATS:
-            raise _unsupported(
-                f"gives {', '.join(transcripts.FORMATS)}, and not {_format(fields)[:40]!r}"
-            )
+        if (wanted := transcripts.format_asked(fields)) not in transcripts.FORMATS:
+            raise _unsupported(f"gives {', '.join(transcripts.FORMATS)}, and not {wanted[:40]!r}")
         language = (
             (fields.get("language") or "").strip().lower().replace("_", "-").partition("-")[0]
         )
@@ -160,14 +159,6 @@ async def _as_deltas(events: AsyncIterator[dict[str, Any]]) -> AsyncIterator[byt
 
 def _line(message: dict[str, Any]) -> bytes:
     return json.dumps(message).encode() + b"\n"
-
-
-def _format(fields: dict[str, str]) -> str:
-    return (fields.get("response_format") or "json").lower()
-
-
-def _is_true(text: str | None) -> bool:
-    return (text or "").lower() in ("true", "1")
 
 
 def _temperature(text: str) -> float:
