@@ -1,11 +1,13 @@
 """Recursive identification of the room's convolutive transfer functions (CTFs).
 
 The paper solves R a = g, where R gathers the cross-relations between the reference microphone and
-each other one. R is a block arrowhead, so it is kept as its blocks and solved by elimination:
+each other one. R is a block arrowhead, with A first on its diagonal, then D again and again, and
+−B_m down its first column. Eliminating D leaves a regression of each microphone on the reference,
+so what is kept is that of recursive least squares:
 
-    own      D   = ⟨x_0* x_0ᵀ⟩        every diagonal block but the first
-    others   A   = Σ_m ⟨x_m* x_mᵀ⟩    the first diagonal block
-    cross    B_m = ⟨x_0* x_mᵀ⟩        block (m, 0), negated
+    own          D   = ⟨x_0* x_0ᵀ⟩
+    maps         G_m = D⁻¹ B_m             which predicts x_mᵀ as x_0ᵀ G_m
+    unexplained  S   = A − Σ B_mᴴ G_m      the covariance of what those predictions miss
 
 `x[m]` is microphone m's vector of `taps` frames, and ⟨·⟩ sums over time with forgetting.
 """
@@ -28,109 +30,110 @@ from dereverb.dsp.vector.lanes import (
     scratch,
     sqrt,
 )
-from dereverb.dsp.vector.linalg import factor, solve, substitute_forward
+from dereverb.dsp.vector.linalg import factor, solve, substitute_back, substitute_forward
 from dereverb.options import MAX_CTF_LENGTH
 
 INITIAL_LOADING = 1e-3  # R starts as this times the identity.
 _RELATIVE_LOADING = 1e-6  # Keeps R positive definite in float32.
 _LEAST_LOADING = 1e-24
+_OWN, _UNEXPLAINED, _MAPS = range(3)  # A room is D, then S, then each G_m.
 
 _matrix = scratch(COMPLEX, MAX_CTF_LENGTH, MAX_CTF_LENGTH)
 _vector = scratch(COMPLEX, MAX_CTF_LENGTH)
 
 
 @step
-def accumulate(
-    x: Complex2, own: Complex2, others: Complex2, cross: Complex3, forgetting: float, taps: int
-) -> None:
-    """R ← λ R + this frame's cross-relations"""
-    for i in range(taps):
-        for j in range(i + 1):
-            own[i, j] = forgetting * own[i, j] + conj(x[0, i]) * x[0, j]
-            entry = forgetting * others[i, j]
-            for m in range(1, len(x)):
-                entry += conj(x[m, i]) * x[m, j]
-            others[i, j] = entry
-    for m in range(1, len(x)):
-        for i in range(taps):
-            reference = conj(x[0, i])
-            for j in range(taps):
-                cross[m - 1, i, j] = forgetting * cross[m - 1, i, j] + reference * x[m, j]
-
-
-@step
 def identify(
-    own: Complex2, others: Complex2, cross: Complex3, prior: float, ctf: Real2, taps: int
+    x: Complex2,
+    room: Complex3,
+    diagonal: Real,
+    tuning: tuple[bool, float, float],
+    ctf: Real2,
+    taps: int,
 ) -> None:
-    """ctf ← |R⁻¹ g|, up to a factor. `prior` is what is left of the initial loading."""
-    level = _mean_diagonal(own, others, len(cross), taps) + (prior + _LEAST_LOADING)
-    loading = _RELATIVE_LOADING * level + (prior + _LEAST_LOADING)
-    own_factor, reference, other = _matrix(), _vector(), _vector()
-    factor(own, loading, own_factor, taps)
+    """Learn from this frame, and set ctf ← |R⁻¹ g|, up to a factor.
 
-    # g is scaled by the level of R, which keeps the answer in range at any volume.
-    _solve_reference(own_factor, others, cross, loading, level, reference, taps)
+    `diagonal` is the mean of R's, and `prior` is what is left of its initial loading.
+    """
+    learning, forgetting, prior = tuning
+    own, unexplained, maps = room[_OWN], room[_UNEXPLAINED], room[_MAPS:]
+    level = diagonal + (prior + _LEAST_LOADING)
+    loading = _RELATIVE_LOADING * level + (prior + _LEAST_LOADING)
+    lower = _matrix()
+    if learning:
+        for i in range(taps):
+            for j in range(i + 1):
+                own[i, j] = forgetting * own[i, j] + conj(x[0, i]) * x[0, j]
+    factor(own, loading, lower, taps)
+    if learning:
+        _regress(x, lower, maps, unexplained, forgetting, taps)
+
+    # a_0 = S⁻¹ (e + Σ G_mᴴ e), where e is scaled by the level, to stay in range at any volume.
+    reference, common = _vector(), _vector()
+    for i in range(taps):
+        entry = as_complex(1 if i == 0 else 0)
+        common[i] = entry * level
+        for m in range(len(maps)):
+            entry += conj(maps[m, 0, i])
+        reference[i] = entry * level
+    solve(lower, common, taps)
+    factor(unexplained, loading, lower, taps)
+    solve(lower, reference, taps)
     for i in range(taps):
         ctf[0, i] = _magnitude(reference[i])
 
-    # a_m = D⁻¹ (e + B_m a_0)
-    for m in range(len(cross)):
+    # a_m = D⁻¹ e + G_m a_0
+    for m in range(len(maps)):
         for i in range(taps):
-            entry = as_complex(level if i == 0 else as_real(0))
+            entry = common[i]
             for j in range(taps):
-                entry += cross[m, i, j] * reference[j]
-            other[i] = entry
-        solve(own_factor, other, taps)
-        for i in range(taps):
-            ctf[m + 1, i] = _magnitude(other[i])
+                entry += maps[m, i, j] * reference[j]
+            ctf[m + 1, i] = _magnitude(entry)
 
 
 @step
-def _solve_reference(
+def _regress(
+    x: Complex2,
     own_factor: Complex2,
-    others: Complex2,
-    cross: Complex3,
-    loading: Real,
-    level: Real,
-    reference: Complex1,
+    maps: Complex3,
+    unexplained: Complex2,
+    forgetting: float,
     taps: int,
 ) -> None:
-    """(A − Σ W_mᴴ W_m) a_0 = e + Σ W_mᴴ u, where D = L Lᴴ, W_m = L⁻¹ B_m and u = L⁻¹ e"""
-    schur, columns, unit = _matrix(), _matrix(), _vector()
+    """With the error e_mᵀ = x_mᵀ − x_0ᵀ G_m:  G_m ← G_m + k e_mᵀ,  S ← λ S + γ Σ e_m* e_mᵀ"""
+    gain, errors, missed = _vector(), _vector(), _matrix()
+    conversion = _find_gain(x[0], own_factor, gain, taps)
     for i in range(taps):
-        unit[i] = reference[i] = level if i == 0 else as_real(0)
         for j in range(i + 1):
-            schur[i, j] = others[i, j]
-    substitute_forward(own_factor, unit, taps)
-
-    for m in range(len(cross)):
+            missed[i, j] = 0
+    for m in range(len(maps)):
+        for j in range(taps):
+            error = x[m + 1, j]
+            for i in range(taps):
+                error -= x[0, i] * maps[m, i, j]
+            for i in range(taps):
+                maps[m, i, j] += gain[i] * error
+            errors[j] = error
         for i in range(taps):
-            for k in range(taps):
-                columns[i, k] = cross[m, k, i]
-            substitute_forward(own_factor, columns[i], taps)
-            reference[i] += _inner(columns[i], unit, taps)
             for j in range(i):
-                schur[i, j] -= _inner(columns[i], columns[j], taps)
-            schur[i, i] = schur[i, i].real - _inner(columns[i], columns[i], taps).real
-
-    factor(schur, loading, schur, taps)
-    solve(schur, reference, taps)
-
-
-@step
-def _inner(a: Complex1, b: Complex1, size: int) -> Complex:
-    product = as_complex(0)
-    for k in range(size):
-        product += conj(a[k]) * b[k]
-    return product
-
-
-@step
-def _mean_diagonal(own: Complex2, others: Complex2, pairs: int, taps: int) -> Real:
-    trace = as_real(0)
+                missed[i, j] += conj(errors[i]) * errors[j]
+            missed[i, i] += power(errors[i])
     for i in range(taps):
-        trace += others[i, i].real + pairs * own[i, i].real
-    return trace * (1 / ((pairs + 1) * taps))
+        for j in range(i + 1):
+            unexplained[i, j] = forgetting * unexplained[i, j] + conversion * missed[i, j]
+
+
+@step
+def _find_gain(reference: Complex1, own_factor: Complex2, gain: Complex1, taps: int) -> Real:
+    """gain ← k = D⁻¹ x_0*. Returns γ = 1 − x_0ᵀ k, the share of an error that learning leaves."""
+    for i in range(taps):
+        gain[i] = conj(reference[i])
+    substitute_forward(own_factor, gain, taps)
+    learnt = as_real(0)
+    for i in range(taps):
+        learnt += power(gain[i])
+    substitute_back(own_factor, gain, taps)
+    return at_least(1 - learnt, 0)
 
 
 @step

@@ -18,6 +18,9 @@ from dereverb.dsp.vector.lanes import (
     Complex2,
     Complex3,
     Complex4,
+    Real,
+    Real1,
+    Real2,
     Real3,
     Real4,
     as_real,
@@ -33,7 +36,7 @@ from dereverb.dsp.vector.lanes import (
 from dereverb.dsp.vector.prefetch import prefetch
 from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
 
-_per_microphone = scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
+_per_microphone, _per_tap = scratch(REAL, MAX_MICS), scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
 
 
 class Smif(Method):
@@ -46,12 +49,11 @@ class Smif(Method):
         self.learning = True
         self._step_size = setup.options.step_size
         self._floor = 10 ** (setup.options.floor_db / 20)
-        self._frame = 0
+        self._frame, self._prior = 0, ctf.INITIAL_LOADING
         self._groups = np.array(self.groups(mics), np.int64)
         self._history = zeros((tiles, OVERLAP, mics, taps), COMPLEX)
-        self._own = zeros((tiles, taps, taps), COMPLEX)
-        self._others = zeros((tiles, taps, taps), COMPLEX)
-        self._cross = zeros((tiles, mics - 1, taps, taps), COMPLEX)
+        self._room = zeros((tiles, mics + 1, taps, taps), COMPLEX)
+        self._diagonal = zeros((tiles, 1), REAL)
         self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
         if setup.midstream:
             floats(self._filters)[:, :, :, 0] = 1  # Passes the mean magnitude through.
@@ -85,16 +87,16 @@ class Smif(Method):
 
     def process(self, spectra: Spectra) -> Spectra:
         enhanced = self.new_frames(len(spectra))
-        _dereverberate(
+        self._prior = _dereverberate(
             spectra.view(COMPLEX),
             enhanced.view(COMPLEX),
             self._history,
-            self._own,
-            self._others,
-            self._cross,
+            self._room,
+            self._diagonal,
             self._filters,
             self._groups,
             self._frame,
+            self._prior,
             self.learning,
             self.forgetting,
             self._step_size,
@@ -117,28 +119,29 @@ def _dereverberate(
     spectra: Complex3,
     enhanced: Complex2,
     history: Complex4,
-    own: Complex3,
-    others: Complex3,
-    cross: Complex4,
+    room: Complex4,
+    diagonal: Real2,
     filters: Real4,
     groups: Ints2,
     first_frame: int,
+    first_prior: float,
     learning: bool,
     forgetting: float,
     step_size: float,
     floor: float,
-) -> None:
+) -> float:
+    """Returns what is left of the initial loading after these frames."""
     mode = flush_denormals()
-    taps, size = own.shape[1], groups.shape[1]
+    taps, size, prior = history.shape[3], groups.shape[1], first_prior
     for tile in range(len(history)):  # Outermost, so that a tile's state stays in cache.
-        state = own[tile], others[tile], cross[tile], filters[tile]
-        after = min(tile + 1, len(history) - 1)
+        state = room[tile], diagonal[tile], filters[tile]
+        after, prior = min(tile + 1, len(history) - 1), first_prior
         for frame in range(len(spectra)):
             number = first_frame + frame
             x = history[tile, number % OVERLAP]  # The CTF's taps are a whole frame apart.
             _remember(x, spectra[frame, :, tile])
-            prior = ctf.INITIAL_LOADING * forgetting ** float(number + 1)
-            upcoming = frame == 0, history[after, number % OVERLAP], cross[after], filters[after]
+            prior *= forgetting
+            upcoming = frame == 0, history[after, number % OVERLAP], room[after], filters[after]
             tuning = learning, forgetting, prior, step_size, floor
             if taps == 4 and size == 2:  # As constants, the default sizes unroll every loop.
                 source = _estimate_source(x, state, upcoming, groups, tuning, 2, 4)
@@ -146,6 +149,7 @@ def _dereverberate(
                 source = _estimate_source(x, state, upcoming, groups, tuning, size, taps)
             enhanced[frame, tile] = to_bins(source)
     restore_denormals(mode)
+    return prior
 
 
 @step
@@ -159,36 +163,47 @@ def _remember(x: Complex2, newest: Complex1) -> None:
 @step
 def _estimate_source(
     x: Complex2,
-    state: tuple[Complex2, Complex2, Complex3, Real3],
+    state: tuple[Complex3, Real1, Real3],
     upcoming: tuple[bool, Complex2, Complex3, Real3],
     groups: Ints2,
     tuning: tuple[bool, float, float, float, float],
     size: int,
     taps: int,
 ) -> Complex:
-    own, others, cross, filters = state
-    is_cold, next_x, next_cross, next_filters = upcoming
+    room, diagonal, filters = state
+    is_cold, next_x, next_room, next_filters = upcoming
     learning, forgetting, prior, step_size, floor = tuning
-    responses, magnitudes = _per_microphone(), _per_microphone()
+    responses, magnitudes, energies = _per_tap(), _per_tap(), _per_microphone()
+    heard, news = _measure(x, magnitudes, taps)
     if learning:
-        ctf.accumulate(x, own, others, cross, forgetting, taps)
-    ctf.identify(own, others, cross, prior, responses, taps)
+        diagonal[0] = forgetting * diagonal[0] + news
+    ctf.identify(x, room, diagonal[0], (learning, forgetting, prior), responses, taps)
 
-    heard = as_real(0)
-    for m in range(len(x)):
-        for i in range(taps):
-            magnitudes[m, i] = sqrt(power(x[m, i]))
-        heard += magnitudes[m, 0]
+    mint.measure_energies(responses, energies, len(x), taps)
     source = as_real(0)
     for g in range(len(groups)):
         if is_cold:
             prefetch(next_x, g, len(groups))
-            prefetch(next_cross, g, len(groups))
+            prefetch(next_room, g, len(groups))
             prefetch(next_filters, g, len(groups))
         source += mint.adapt_and_filter(
-            filters[g], responses, magnitudes, groups[g], step_size, size, taps
+            filters[g], responses, energies, magnitudes, groups[g], step_size, size, taps
         )
 
     # Normalising the CTFs left a gain equal to the size of a group.
-    source = at_least(source * (1 / len(groups)), heard * (floor / len(x))) * (1 / size)
+    source = at_least(source * (1 / len(groups)), heard * floor) * (1 / size)
     return x[0, 0] / at_least(magnitudes[0, 0], 1e-18) * source
+
+
+@step
+def _measure(x: Complex2, magnitudes: Real2, taps: int) -> tuple[Real, Real]:
+    """magnitudes ← |x|. Returns the newest ones' mean, and what x adds to R's mean diagonal."""
+    heard, trace = as_real(0), as_real(0)
+    for m in range(len(x)):
+        energy = as_real(0)
+        for i in range(taps):
+            energy += power(x[m, i])
+            magnitudes[m, i] = sqrt(power(x[m, i]))
+        heard += magnitudes[m, 0]
+        trace += energy if m else energy * (len(x) - 1)  # The reference is in every pair.
+    return heard * (1 / len(x)), trace * (1 / (len(x) * taps))

@@ -1,16 +1,26 @@
 """Adaptive inverse filtering (MINT) of spectral magnitudes, for one group of microphones."""
 
 from dereverb.dsp.vector.compiling import Ints1, step
-from dereverb.dsp.vector.lanes import REAL, Real, Real2, as_real, scratch
+from dereverb.dsp.vector.lanes import REAL, Real, Real1, Real2, as_real, scratch
 from dereverb.options import MAX_CTF_LENGTH
 
 _response = scratch(REAL, 2 * MAX_CTF_LENGTH - 1)
 
 
 @step
+def measure_energies(ctf: Real2, energies: Real1, mics: int, taps: int) -> None:
+    for m in range(mics):
+        energy = as_real(0)
+        for i in range(taps):
+            energy += ctf[m, i] * ctf[m, i]
+        energies[m] = energy
+
+
+@step
 def adapt_and_filter(
     filters: Real2,
     ctf: Real2,
+    energies: Real1,
     magnitudes: Real2,
     group: Ints1,
     step_size: float,
@@ -19,8 +29,8 @@ def adapt_and_filter(
 ) -> Real:
     """h ← h − 2μ Aᵀ(Ah − d) / (Q Σa²), then the source magnitude Σ hᵀ|x|.
 
-    The group's CTFs should be divided by the sum of their first taps. Multiplying the target d
-    by that sum comes to the same, and saves the divisions.
+    `energies` holds each microphone's Σa². The group's CTFs should be divided by the sum of their
+    first taps. Multiplying the target d by that sum comes to the same, and saves the divisions.
     """
     error, energy = _response(), as_real(0)
     for n in range(2 * taps - 1):
@@ -28,8 +38,8 @@ def adapt_and_filter(
     for member in range(size):
         a = ctf[group[member]]
         error[0] -= a[0]
+        energy += energies[group[member]]
         for i in range(taps):
-            energy += a[i] * a[i]
             for j in range(taps):
                 error[i + j] += a[i] * filters[member, j]
 
