@@ -10,7 +10,7 @@ import numpy as np
 
 from dereverb.dsp.vector.compiling import Floats1, Samples, kernel
 from dereverb.dsp.vector.lanes import REAL, WIDTH, Real2, as_real, total, zeros
-from dereverb.dsp.vector.nonlinear import load
+from dereverb.dsp.vector.memory import load
 
 _REACH = 32  # Samples of the lower rate, on either side.
 _CUT_OFF, _KAISER_BETA = 0.93, 8.0  # Flat to 0.86 of the lower Nyquist, and 80 dB down from 1.01.

@@ -7,6 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from numba import types
 
+from dereverb.dsp.fourier import Fourier, factors, transform
 from dereverb.dsp.vector.compiling import (
     Floats1,
     Floats2,
@@ -14,6 +15,7 @@ from dereverb.dsp.vector.compiling import (
     Ints1,
     Samples,
     Spectra,
+    index,
     kernel,
     step,
 )
@@ -86,12 +88,7 @@ class Framing:
 
 def _roughness(number: int) -> int:
     """The largest prime factor, counting all those that the FFT is fast for as 5."""
-    largest = 5
-    for divisor in range(2, number + 1):
-        while number % divisor == 0:
-            number //= divisor
-            largest = max(largest, divisor)
-    return largest
+    return max(5, *factors(number))
 
 
 class Analyser:
@@ -104,9 +101,9 @@ class Analyser:
         self._window = framing.tight_window()
         self._filled = 0
         self._pending = np.zeros((len(mics), (BATCH + OVERLAP - 1) * framing.hop), np.float32)
-        self._frames = zeros((BATCH, len(mics), framing.length), np.dtype(np.float32))
+        self._fourier = Fourier.of(framing.length)
         self._spectra = zeros((BATCH, len(mics), framing.padded_bins), np.dtype(np.complex64))
-        self._bins = self._spectra[:, :, : framing.bins]
+        self._parts = self._spectra.view(np.float32)
 
     @property
     def room(self) -> int:
@@ -116,12 +113,10 @@ class Analyser:
     def process(self, block: Samples) -> Spectra:
         """(at most `room` samples, channels) in, (frames, mics, bins) out, until the next call."""
         count = (self._filled % self._hop + len(block)) // self._hop
-        frames = self._frames[:count]
-        if not _cut_frames(block, self._mics, self._pending, self._filled, self._window, frames):
+        state = self._mics, self._pending, self._filled, self._window
+        if not _analyse(block, *state, self._fourier, self._parts):
             self.saw_non_finite = True
         self._filled = (self._filled + len(block)) % (BATCH * self._hop)
-        if count:
-            np.fft.rfft(frames, norm="ortho", out=self._bins[:count])
         return self._spectra[:count]
 
 
@@ -129,16 +124,16 @@ class Synthesiser:
     """Mono spectra to samples, by overlap-add. The output lines up with the analyser's input."""
 
     def __init__(self, framing: Framing) -> None:
-        self._hop, self._length, self._bins = framing.hop, framing.length, framing.bins
-        self._window = framing.tight_window()
+        self._hop, self._length = framing.hop, framing.length
+        self._window, self._fourier = framing.tight_window(), Fourier.of(framing.length)
+        self._bins = np.zeros(2 * framing.bins, np.float32)
         self._tail = np.zeros(framing.length, np.float32)
         self.restart()
 
     def process(self, spectra: Spectra) -> Samples:
         samples = np.empty(len(spectra) * self._hop, np.float32)
-        if len(spectra):
-            frames = np.fft.irfft(spectra[:, : self._bins], self._length, norm="ortho")
-            _overlap_add(frames, self._window, self._tail, samples)
+        buffers = self._bins, self._tail, samples
+        _synthesise(spectra.view(np.float32), self._window, self._fourier, *buffers)
         if self._lead_in:
             cut = min(self._lead_in, len(samples))
             self._lead_in -= cut
@@ -151,27 +146,29 @@ class Synthesiser:
 
 
 @kernel
-def _cut_frames(
+def _analyse(
     block: _ReadOnlyFloats2,
     mics: Ints1,
     pending: Floats2,
     filled: int,
     window: Floats1,
-    frames: Floats3,
+    fourier: Fourier,
+    spectra: Floats3,
 ) -> bool:
-    """Append the block and window the frames that it completes. False if it held NaN or ∞."""
+    """Append the block and transform the frames that it completes. False if it held NaN or ∞."""
     hop = len(window) // OVERLAP
     overlap = len(window) - hop
     finite = True
     for m in range(len(mics)):
         channel, fresh = mics[m], pending[m, overlap + filled :]
         for n in range(len(block)):
-            fresh[n] = block[n, channel]
+            fresh[n] = block[n, index(channel)]
         finite &= _sanitise(fresh[: len(block)])
-        for frame in range(len(frames)):
-            samples, windowed = pending[m, (filled // hop + frame) * hop :], frames[frame, m]
+        for frame in range((filled % hop + len(block)) // hop):
+            samples = pending[m, (filled // hop + frame) * hop :]
             for n in range(len(window)):
-                windowed[n] = samples[n] * window[n]
+                fourier.frame[n] = samples[n] * window[n]
+            transform(fourier, spectra[frame, m])
         if filled + len(block) == BATCH * hop:
             _copy(pending[m, BATCH * hop :], pending[m])
     return finite
@@ -197,11 +194,35 @@ def _copy(source: Floats1, target: Floats1) -> None:
 
 
 @kernel
-def _overlap_add(frames: Floats2, window: Floats1, tail: Floats1, samples: Floats1) -> None:
-    hop = len(window) // OVERLAP
-    for frame in range(len(frames)):
+def _synthesise(
+    spectra: Floats2,
+    window: Floats1,
+    fourier: Fourier,
+    bins: Floats1,
+    tail: Floats1,
+    samples: Floats1,
+) -> None:
+    """Hartley's transform is its own inverse, so the forward FFT serves here too."""
+    hop, hartley = len(window) // OVERLAP, fourier.frame
+    for frame in range(len(spectra)):
+        _unfold(spectra[frame], hartley)
+        transform(fourier, bins)
+        _unfold(bins, hartley)
         for n in range(len(window)):
-            tail[n] += frames[frame, n] * window[n]
+            tail[n] += hartley[n] * window[n]
         _copy(tail[:hop], samples[frame * hop :])
-        _copy(tail[hop:], tail)
+        for n in range(OVERLAP - 1):
+            _copy(tail[(n + 1) * hop : (n + 2) * hop], tail[n * hop :])
         tail[-hop:] = 0
+
+
+@step
+def _unfold(bins: Floats1, hartley: Floats1) -> None:
+    """From Fourier's transform of a real signal to Hartley's: the real part less the imaginary."""
+    half = len(hartley) // 2
+    upper = hartley[half:]
+    for k in range(half):
+        hartley[k] = bins[index(2 * k)] - bins[index(2 * k + 1)]
+    for k in range(half):
+        upper[k] = bins[index(2 * (half - k))] + bins[index(2 * (half - k) + 1)]
+    hartley[0], hartley[half] = bins[0], bins[2 * half]

@@ -38,7 +38,7 @@ print(len(recorder.buffer))"""
 
 def test_a_cache_that_cannot_be_written_is_no_error(tmp_path):
     (tmp_path / "file").touch()
-    code = "from dereverb.dsp.stft import _overlap_add; print(callable(_overlap_add.compiled))"
+    code = "from dereverb.dsp.resample import _interpolate; print(callable(_interpolate.compiled))"
     assert python(code, DEREVERB_KERNEL_CACHE=str(tmp_path / "file/below")) == "True"
 
 
@@ -59,10 +59,10 @@ def test_imports_stay_light(code, unwanted):
 @pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
 def test_a_damaged_cache_is_rebuilt(tmp_path, pattern):
     code = """
-from dereverb.dsp.stft import _overlap_add
+from dereverb.dsp.resample import _interpolate
 import numba.core.event as event
 with event.install_recorder("numba:compile") as recorder:
-    _overlap_add.compiled
+    _interpolate.compiled
 print(bool(recorder.buffer))"""
     python(code, DEREVERB_KERNEL_CACHE=str(tmp_path))
     next(tmp_path.rglob(pattern)).write_bytes(b"")

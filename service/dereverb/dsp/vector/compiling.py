@@ -31,6 +31,8 @@ Floats3 = Annotated[Any, types.float32[:, :, ::1]]
 Ints1 = Annotated[Any, types.int64[::1]]
 Ints2 = Annotated[Any, types.int64[:, ::1]]
 
+index = np.uintp  # `x[index(n)]` spares an inner loop the test of whether n is negative.
+
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _FLAGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _kernels: list["kernel[..., Any]"] = []
@@ -54,12 +56,23 @@ class kernel(Generic[P, R]):
 
     @functools.cached_property
     def compiled(self) -> Callable[P, R]:
-        hints = get_type_hints(self._function, include_extras=True)
-        del hints["return"]
-        signature = tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints.values())
+        signature = _types_in(self._function)
         self._dispatcher = numba.njit(nogil=True, **_FLAGS)(self._function)
         self._dispatcher._cache = _Cache(self._function)
         return cast(Callable[P, R], self._dispatcher.compile(signature))
+
+
+def _types_in(annotated: Any) -> tuple[Any, ...]:
+    """Numba's types for a function's arguments, or for a named tuple's fields."""
+    hints = get_type_hints(annotated, include_extras=True)
+    hints.pop("return", None)
+    return tuple(map(_type_of, hints.values()))
+
+
+def _type_of(hint: Any) -> Any:
+    if hasattr(hint, "_fields"):
+        return types.BaseTuple.from_types(_types_in(hint), hint)
+    return _SCALARS.get(hint) or hint.__metadata__[0]
 
 
 def compile_all() -> None:

@@ -205,6 +205,11 @@ def conj(code: Any, z: list[Any]) -> list[Any]:
     return [z[0], code.fneg(z[1], flags=_FUSE)]
 
 
+@_function(COMPLEX_LANES)
+def times_i(code: Any, z: list[Any]) -> list[Any]:
+    return [code.fneg(z[1], flags=_FUSE), z[0]]
+
+
 @_function(REAL_LANES)
 def power(code: Any, z: list[Any]) -> list[Any]:
     """The squared magnitude."""

@@ -1,18 +1,15 @@
-"""Lanes beyond arithmetic: curves, neighbouring bins, and loads from plain arrays."""
+"""Lanes beyond arithmetic: curves, and neighbouring bins."""
 
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dereverb.dsp.vector.compiling import step
 from dereverb.dsp.vector.lanes import REAL_LANES, WIDTH, Real, at_least, at_most
 
 _FLOATS, _WORDS = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(32), WIDTH)
-_BYTES = ir.VectorType(ir.IntType(8), WIDTH)
 
 
 @step
@@ -38,33 +35,6 @@ def _lower_bits(context: Any, code: Any, signature: Any, values: Any) -> Any:
     return code.sitofp(code.bitcast(values[0], _WORDS), _FLOATS)
 
 
-def _lower_widen(context: Any, code: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, code, values[0])
-    narrow = code.load(
-        code.gep(code.bitcast(array.data, _BYTES.as_pointer()), [values[1]]), align=1
-    )
-    return code.sitofp(narrow, _FLOATS)
-
-
-def _lower_load(context: Any, code: Any, signature: Any, values: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, code, values[0])
-    return code.load(code.bitcast(code.gep(array.data, [values[1]]), _FLOATS.as_pointer()), align=4)
-
-
-def _lower_as_floats(context: Any, code: Any, signature: Any, values: Any) -> Any:
-    lanes = context.make_array(signature.args[0])(context, code, values[0])
-    floats = context.make_array(signature.return_type)(context, code)
-    context.populate_array(
-        floats,
-        data=code.bitcast(lanes.data, ir.FloatType().as_pointer()),
-        shape=[code.mul(lanes.nitems, cgutils.intp_t(WIDTH))],
-        strides=[cgutils.intp_t(4)],
-        itemsize=4,
-        meminfo=None,
-    )
-    return floats._getvalue()
-
-
 def _neighbours(first_lane: Callable[[int], int]) -> Callable[[Real, Real, int], Real]:
     def define(context: Any, low: Any, high: Any, distance: Any) -> Any:
         def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
@@ -78,21 +48,6 @@ def _neighbours(first_lane: Callable[[int], int]) -> Callable[[Real, Real, int],
 
 
 _bits: Callable[[Real], Real] = intrinsic(lambda context, x: (REAL_LANES(x), _lower_bits))
-
-# A row of real lanes, as the plain floats that it is in memory.
-as_floats: Callable[[Any], Any] = intrinsic(
-    lambda context, array: (types.float32[::1](array), _lower_as_floats)
-)
-
-# `load(floats, n)`: 16 floats from the nth on, as lanes.
-load: Callable[[Any, int], Real] = intrinsic(
-    lambda context, array, index: (REAL_LANES(array, types.intp), _lower_load)
-)
-
-# `widen(bytes, n)`: the nth run of 16 signed bytes in a contiguous array, as lanes.
-widen: Callable[[Any, int], Real] = intrinsic(
-    lambda context, array, index: (REAL_LANES(array, types.intp), _lower_widen)
-)
 
 # Of two adjacent tiles: for each bin of the higher, the bin that is a constant distance below it;
 # and for each bin of the lower, the bin that is that far above it.

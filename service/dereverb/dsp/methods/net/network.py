@@ -31,7 +31,8 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.nonlinear import as_floats, sigmoid, tanh, widen
+from dereverb.dsp.vector.memory import as_floats, widen
+from dereverb.dsp.vector.nonlinear import sigmoid, tanh
 
 _Bytes2 = Annotated[Any, types.int8[:, ::1]]
 _UNITS = TRUNK // WIDTH

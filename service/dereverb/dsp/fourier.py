@@ -1,0 +1,155 @@
+"""The Fourier transform of one real frame, as a step of a kernel.
+
+NumPy plans anew in every call, which for a live stream's one or two frames costs several times the
+transform. Here a frame is a table of at most 16 rows. Each column is transformed into the lanes of
+one number, and what remains is an FFT along those numbers, in which lanes never meet.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dereverb.dsp.vector.compiling import Floats1, Ints1, index, step
+from dereverb.dsp.vector.lanes import (
+    COMPLEX,
+    WIDTH,
+    Complex,
+    Complex1,
+    Complex2,
+    as_complex,
+    floats,
+    times_i,
+    to_bins,
+    zeros,
+)
+from dereverb.dsp.vector.memory import as_floats, store
+
+_ROWS, _TWIDDLES, _ROOTS = range(3)
+
+
+class Fourier(NamedTuple):
+    """All that `transform` needs, for one length and one thread."""
+
+    frame: Floats1  # The caller fills it, and `transform` spoils it.
+    sizes: Ints1  # The rows, the columns, and then the radices whose product is the columns.
+    tables: Complex2
+    work: Complex2
+
+    @classmethod
+    def of(cls, length: int) -> "Fourier":
+        """The length must be even."""
+        sizes, tables = _plan(length)
+        work = zeros((2, sizes[1]), COMPLEX)
+        return cls(work[1].view(np.float32)[:length], sizes, tables, work)
+
+
+def factors(number: int) -> list[int]:
+    """Fours first, then primes from the least."""
+    found = []
+    for divisor in 4, *range(2, number + 1):
+        while number % divisor == 0:
+            number //= divisor
+            found.append(divisor)
+    return found
+
+
+@functools.lru_cache(maxsize=32)
+def _plan(length: int) -> tuple[Ints1, Complex2]:
+    rows = max(n for n in range(1, WIDTH + 1) if length // 2 % n == 0)
+    columns = length // rows
+    lane, line = np.arange(WIDTH), np.arange(max(rows, columns))[:, None]
+
+    def turns(share: NDArray[Any]) -> NDArray[Any]:
+        return np.exp(-2j * np.pi * share) * (lane < rows)
+
+    values = np.empty((3, len(line), WIDTH), complex)
+    values[_ROWS] = turns(line * lane / rows) / np.where(2 * line % rows, 1, 2)  # Its own mirror.
+    values[_TWIDDLES] = turns(line * lane / length) / np.sqrt(length)
+    values[_ROOTS] = turns(line / columns)
+    tables = zeros(values.shape[:2], COMPLEX)
+    floats(tables)[:] = np.concatenate([values.real, values.imag], axis=-1)
+    return np.array([rows, columns, *factors(columns)], np.int64), tables
+
+
+@step
+def transform(fourier: Fourier, bins: Floats1) -> None:
+    """As `rfft` with norm="ortho". In `bins`, real and imaginary parts alternate."""
+    frame, sizes, tables, work = fourier
+    rows, columns = sizes[0], sizes[1]
+    _transform_columns(frame, rows, tables, work[0])
+    turn, done = 0, 1
+    for radix in sizes[2:]:
+        source, target, rest = work[turn], work[1 - turn], columns // (done * radix)
+        if radix == 4:
+            _join_fours(source, target, tables[_ROOTS], done, rest)
+        elif radix == 3:  # As a constant, it unrolls the loop.
+            _join(source, target, tables[_ROOTS], done, rest, 3)
+        else:
+            _join(source, target, tables[_ROOTS], done, rest, radix)
+        turn, done = 1 - turn, done * radix
+
+    for k in range(columns // 2 + 1):  # In this order, each overwrites the last one's spare lanes.
+        pairs, rest_of_bins = to_bins(work[turn, k]), bins[2 * rows * k : len(frame) + 2]
+        if len(rest_of_bins) >= 2 * WIDTH:
+            store(rest_of_bins, 0, pairs.real)
+            store(rest_of_bins, WIDTH, pairs.imag)
+        else:
+            work[turn, 0] = pairs
+            for n in range(len(rest_of_bins)):
+                rest_of_bins[n] = as_floats(work[turn])[n]
+
+
+@step
+def _transform_columns(frame: Floats1, rows: int, tables: Complex2, target: Complex1) -> None:
+    """Two columns at once, and each row with its mirror image, whose factors are its conjugates."""
+    columns = len(target)
+    for pair in range(columns // 2):
+        left, right, first = as_complex(0), as_complex(0), 2 * pair
+        for row in range(rows // 2 + 1):
+            turn = tables[_ROWS, row]
+            top, bottom = first + row * columns, first + (rows - row if row else 0) * columns
+            left += _mirrored(frame[index(top)], frame[index(bottom)], turn)
+            right += _mirrored(frame[index(top + 1)], frame[index(bottom + 1)], turn)
+        target[first] = left * tables[_TWIDDLES, first]
+        target[first + 1] = right * tables[_TWIDDLES, first + 1]
+
+
+@step
+def _mirrored(top: float, bottom: float, turn: Complex) -> Complex:
+    return (top + bottom) * turn.real + times_i(as_complex((top - bottom) * turn.imag))
+
+
+@step
+def _join_fours(source: Complex1, target: Complex1, roots: Complex1, done: int, rest: int) -> None:
+    """`_join` for a radix of 4, whose own roots need no multiplying."""
+    quarter = done * rest
+    for k in range(done):
+        x, y = source[4 * k * rest :], target[k * rest :]
+        for n in range(rest):
+            a, b, c, d = x[n], x[n + rest], x[n + 2 * rest], x[n + 3 * rest]
+            if k:
+                b, c, d = b * roots[k * rest], c * roots[2 * k * rest], d * roots[3 * k * rest]
+            y[n], y[n + 2 * quarter] = (a + c) + (b + d), (a + c) - (b + d)
+            turned = times_i(b - d)
+            y[n + quarter], y[n + 3 * quarter] = (a - c) - turned, (a - c) + turned
+
+
+@step
+def _join(
+    source: Complex1, target: Complex1, roots: Complex1, done: int, rest: int, radix: int
+) -> None:
+    """A Stockham pass: transforms of length `done` become `rest` that are `radix` times as long."""
+    wanted = done * radix if rest > 1 else done * radix // 2 + 1  # The last needs half its bins.
+    shorter = 0
+    for k in range(wanted):
+        for n in range(rest):
+            first, root = shorter * radix * rest + n, 0
+            summed = source[index(first)]
+            for j in range(1, radix):
+                root += k * rest
+                root -= len(source) if root >= len(source) else 0
+                summed += source[index(first + j * rest)] * roots[index(root)]
+            target[index(k * rest + n)] = summed
+        shorter = shorter + 1 if shorter + 1 < done else 0

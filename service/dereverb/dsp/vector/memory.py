@@ -1,0 +1,70 @@
+"""Lanes to and from plain arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from dereverb.dsp.vector.lanes import REAL_LANES, WIDTH, Real
+
+_FLOATS, _BYTES = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(8), WIDTH)
+
+
+def _array(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    return context.make_array(signature.args[0])(context, code, values[0])
+
+
+def _address(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    data = _array(context, code, signature, values).data
+    return code.bitcast(code.gep(data, [values[1]]), _FLOATS.as_pointer())
+
+
+def _lower_load(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    return code.load(_address(context, code, signature, values), align=4)
+
+
+def _lower_store(context: Any, code: Any, signature: Any, values: Any) -> None:
+    code.store(values[2], _address(context, code, signature, values), align=4)
+
+
+def _lower_widen(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    runs = code.bitcast(_array(context, code, signature, values).data, _BYTES.as_pointer())
+    return code.sitofp(code.load(code.gep(runs, [values[1]]), align=1), _FLOATS)
+
+
+def _lower_as_floats(context: Any, code: Any, signature: Any, values: Any) -> Any:
+    lanes = _array(context, code, signature, values)
+    floats = context.make_array(signature.return_type)(context, code)
+    context.populate_array(
+        floats,
+        data=code.bitcast(lanes.data, ir.FloatType().as_pointer()),
+        shape=[code.udiv(code.mul(lanes.nitems, lanes.itemsize), cgutils.intp_t(4))],
+        strides=[cgutils.intp_t(4)],
+        itemsize=4,
+        meminfo=None,
+    )
+    return floats._getvalue()
+
+
+# A row of lanes, as the plain floats that it is in memory.
+as_floats: Callable[[Any], Any] = intrinsic(
+    lambda context, array: (types.float32[::1](array), _lower_as_floats)
+)
+
+# `load(floats, n)`: 16 floats from the nth on, as lanes.
+load: Callable[[Any, int], Real] = intrinsic(
+    lambda context, array, index: (REAL_LANES(array, types.intp), _lower_load)
+)
+
+# `store(floats, n, lanes)`: the inverse of `load`.
+store: Callable[[Any, int, Real], None] = intrinsic(
+    lambda context, array, index, x: (types.none(array, types.intp, REAL_LANES), _lower_store)
+)
+
+# `widen(bytes, n)`: the nth run of 16 signed bytes in a contiguous array, as lanes.
+widen: Callable[[Any, int], Real] = intrinsic(
+    lambda context, array, index: (REAL_LANES(array, types.intp), _lower_widen)
+)
