@@ -20,7 +20,7 @@ from websockets.uri import parse_uri
 import dereverb
 from benchmarks.speed import real_time_factor
 from benchmarks.tables import table
-from tests.support.server import Server
+from tests.support.server import DEREVERB, Server
 from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 SETTLE_SECONDS = 1
@@ -94,10 +94,6 @@ def disturb(server: Server, kind: str, samples: np.ndarray, until: float) -> Non
             server.stream(map(bytes, np.array_split(long, 15_000)), channels=long.shape[1])
 
 
-def cpu_seconds(server: Server) -> float:
-    return sum(sum(process.cpu_times()[:2]) for process in server.family())
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--streams", type=int, default=40)
@@ -107,13 +103,14 @@ def main() -> None:
     parser.add_argument("--message-ms", type=int, choices=[10, 20, 40, 100], default=20)
     parser.add_argument("--beside", choices=["upload", "flood"], help="another client, flat out")
     parser.add_argument("--unlimited", action="store_true", help="lift the server's default limits")
+    parser.add_argument("--server", default=DEREVERB, help="the command of another release")
     arguments = parser.parse_args()
     samples, seconds = room(10.0, arguments.mics), arguments.seconds
     engine = functools.partial(dereverb.enhance, sample_rate=RATE, method=arguments.method)
     bare = [real_time_factor(engine, samples) for _ in range(6)][1:]
 
     limits = {"max_streams": 10_000, "max_load": 10_000} if arguments.unlimited else {}
-    with Server(**limits) as server, contextlib.ExitStack() as stack:
+    with Server([arguments.server], **limits) as server, contextlib.ExitStack() as stack:
         if arguments.beside:
             task = server, arguments.beside, samples, time.monotonic() + seconds
             other = multiprocessing.get_context("fork").Process(target=disturb, args=task)
@@ -126,9 +123,10 @@ def main() -> None:
                 devices.append(Device(server, **query))
         for device in devices:
             stack.enter_context(device.socket)
-        cpu = -cpu_seconds(server)
+        cpu, own = -server.cpu_seconds(), -time.process_time()
         latencies = hold(devices, samples, seconds, arguments.message_ms / 1000)
-        cpu = (cpu + cpu_seconds(server)) / seconds / len(devices)
+        cpu = (cpu + server.cpu_seconds()) / seconds / len(devices)
+        own = (own + time.process_time()) / seconds
         memory = sum(process.memory_full_info().pss for process in server.family())
     bare = np.median([*bare, *(real_time_factor(engine, samples) for _ in range(5))])
 
@@ -139,6 +137,7 @@ def main() -> None:
         "p99": f"{np.percentile(latencies, 99) * 1000:.0f} ms",
         "Server CPU per stream": "" if arguments.beside else f"{cpu:.4f}",
         "Against the bare engine": "" if arguments.beside else f"{cpu / bare:.2f}×",
+        "This program": f"{own:.2f} cores",
         "Memory": f"{memory / 1e6:.0f} MB",
     }
     print(table(list(results), [list(results.values())]))

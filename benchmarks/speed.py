@@ -16,10 +16,12 @@ import dereverb
 from benchmarks import peers
 from benchmarks.tables import table
 from tests.support import paper
-from tests.support.sounds import RATE, SAMPLE, room
+from tests.support.server import Server
+from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 
-PARTS = "network", "stages", "methods"
+PARTS = "network", "stages", "requests", "methods"
 MICS = 2, 4, 8, 16
+_UPLOADS = 10  # Another process's CPU is known only to 10 ms.
 NARA = "nara_wpe `OnlineWPE`, the paper's AWPE sizes"
 
 
@@ -40,6 +42,30 @@ def ours(**options: object) -> Callable[[np.ndarray], object]:
     return functools.partial(dereverb.enhance, sample_rate=RATE, **options)
 
 
+def nara(samples: np.ndarray) -> np.ndarray:
+    return peers.nara_online(samples, delay=6, forgetting=0.97 if samples.shape[1] == 2 else 0.985)
+
+
+def requests(counts: list[int], seconds: float, rounds: int) -> str:
+    """All the CPU that a server spends on an upload, from the socket to the socket."""
+
+    def upload(wav: bytes) -> float:
+        began = server.cpu_seconds()
+        for _ in range(_UPLOADS):
+            server.upload(wav).raise_for_status()
+        return (server.cpu_seconds() - began) / (_UPLOADS * seconds)
+
+    rows = []
+    with Server() as server:
+        for mics in counts:
+            samples = room(seconds, mics)
+            wav, tenth = wav_bytes(to_int16(samples)), samples[: len(samples) // 10]
+            times = [(upload(wav), real_time_factor(nara, tenth)) for _ in range(rounds)]
+            own, theirs = np.min(times, axis=0)
+            rows.append([mics, f"{own:.2g}", f"{theirs:.2g}", f"{theirs / own:.0f}×"])
+    return table(["Microphones", "A whole `smif` request", NARA, "Ratio"], rows)
+
+
 def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
     """The best of several rounds. They are interleaved, so that all share the machine's moods."""
     samples = room(seconds, mics)
@@ -54,12 +80,7 @@ def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
             method="wpe", wpe_taps=peers.paper_taps(mics), wpe_delay=6
         ),
     }
-    slow = {
-        "The plain NumPy transcription of `smif`": paper.smif,
-        NARA: functools.partial(
-            peers.nara_online, delay=6, forgetting=0.97 if mics == 2 else 0.985
-        ),
-    }
+    slow = {"The plain NumPy transcription of `smif`": paper.smif, NARA: nara}
     for enhance in fast.values():
         enhance(samples[:RATE])
     runs = [(name, enhance, samples) for name, enhance in fast.items()]
@@ -143,6 +164,8 @@ def main() -> None:
         print(network(soundfile.read(SAMPLE, dtype="float32")[0][:, 0], arguments.rounds))
     if "stages" in arguments.only:
         print(stages(arguments.seconds, arguments.rounds))
+    if "requests" in arguments.only:
+        print(requests(arguments.mics, arguments.seconds, arguments.rounds))
     if "methods" not in arguments.only:
         return
     columns = [measure(mics, arguments.seconds, arguments.rounds) for mics in arguments.mics]

@@ -29,7 +29,10 @@ def test_a_scene_has_its_stated_level_and_lines_up(audio):
 @pytest.mark.parametrize(
     ("command", "says"),
     [
-        ("speed --seconds 2 --rounds 1 --mics 2 --only stages methods", "nara_wpe `OnlineWPE`"),
+        (
+            "speed --seconds 2 --rounds 1 --mics 2 --only stages requests methods",
+            "nara_wpe `OnlineWPE`",
+        ),
         ("load --streams 2 --seconds 1", "2 × 8 mics"),
         ("soak --hours 0.1 --mics 2 --connections 80", "no slot held"),
         ("files --minutes 0.2 0.4 --corpus-files 2 --only plain", "Speed-up"),

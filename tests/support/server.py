@@ -93,6 +93,9 @@ class Server:
         parent = psutil.Process(self.process.pid)
         return [parent, *parent.children(recursive=True)]
 
+    def cpu_seconds(self):
+        return sum(sum(process.cpu_times()[:2]) for process in self.family())
+
     def request(self, method, path, **keywords):
         with _plain_http() as http:
             return http.request(method, self.url + path, **keywords)

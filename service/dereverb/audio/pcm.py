@@ -1,15 +1,14 @@
 """Interleaved PCM bytes to and from float32 samples."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from dereverb.audio import g711
+from dereverb.dsp import linear16
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import DereverbWarning, OnWarning, OptionError
-
-if TYPE_CHECKING:
-    from dereverb.dsp.vector.compiling import Samples
 
 
 @dataclass(frozen=True)
@@ -19,7 +18,11 @@ class Encoding:
     order: Literal["<", ">"] = "<"
     law: g711.Law | None = None  # For the telephone's encodings, which have one byte.
 
-    def decode(self, data: bytes | memoryview) -> "Samples":
+    def decode(self, data: bytes | memoryview) -> Samples:
+        if self.width == 2 and self.order == "<":
+            samples = np.empty(len(data) // 2, np.float32)
+            linear16.to_floats(np.frombuffer(data, np.int16), samples)
+            return samples
         if self.law:
             return g711.levels(self.law)[np.frombuffer(data, np.uint8)]
         if self.is_float:
@@ -39,8 +42,12 @@ class Encoding:
         samples *= 2.0 ** (1 - 8 * integers.itemsize)
         return samples
 
-    def encode(self, samples: "Samples") -> bytes:
+    def encode(self, samples: Samples) -> bytes:
         """Little-endian. Integers are rounded, and saturate."""
+        if self.width == 2:
+            shorts = np.empty(len(samples), np.int16)
+            linear16.to_integers(np.ascontiguousarray(samples, np.float32), shorts)
+            return shorts.tobytes()
         if self.is_float:
             return samples.astype(f"<f{self.width}").tobytes()
         if self.law:
@@ -53,7 +60,7 @@ class Encoding:
             return (steps + 128).astype(np.uint8).tobytes()
         if self.width == 3:
             return steps.astype("<i4").view(np.uint8).reshape(-1, 4)[:, :3].tobytes()
-        return steps.astype(f"<i{self.width}").tobytes()
+        return steps.astype("<i4").tobytes()
 
     def __str__(self) -> str:
         name = self.law or f"{'float' if self.is_float else 'linear'}{8 * self.width}"
@@ -75,9 +82,9 @@ def encoding_named(name: str, option: str) -> Encoding:
     return known
 
 
-def warn_if_clipped(samples: "Samples", warn: OnWarning) -> None:
+def warn_if_clipped(samples: Samples, warn: OnWarning) -> None:
     """For output that is not floats."""
-    if len(samples) and np.abs(samples).max() > 1.001:
+    if linear16.exceeds(np.ascontiguousarray(samples, np.float32), 1.001):
         message = (
             "The result passes full scale, and was clipped. Lower it with gain_db, such as "
             "gain_db=-6, or for a file set loudness."
@@ -103,11 +110,11 @@ class PcmDecoder:
     """Takes bytes in pieces of any size, and gives whole (samples, channels) blocks."""
 
     def __init__(self, layout: Format) -> None:
-        self._format = layout
+        self._format, self._frame_bytes = layout, layout.frame_bytes
         self.leftover = b""
 
-    def decode(self, data: bytes) -> "Samples":
+    def decode(self, data: bytes) -> Samples:
         data = self.leftover + data
-        whole = len(data) - len(data) % self._format.frame_bytes
+        whole = len(data) - len(data) % self._frame_bytes
         self.leftover = data[whole:]
         return self._format.encoding.decode(data[:whole]).reshape(-1, self._format.channels)

@@ -1,13 +1,9 @@
 """A raw PCM stream, which may turn out to begin with a WAV header."""
 
-from typing import TYPE_CHECKING
-
 from dereverb.audio import mistakes, wav
 from dereverb.audio.pcm import LINEAR32, Format, PcmDecoder
+from dereverb.dsp.vector.compiling import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
-
-if TYPE_CHECKING:
-    from dereverb.dsp.vector.compiling import Samples
 
 _LONGEST_HEADER = 1 << 16
 
@@ -24,7 +20,7 @@ class RawDecoder(PcmDecoder):
         self._unjudged = b"" if layout.encoding == LINEAR32 else None
         self._opening: bytes | None = b""  # Held back while it could still be a header.
 
-    def decode(self, data: bytes) -> "Samples":
+    def decode(self, data: bytes) -> Samples:
         if len(self._first_bytes) < mistakes.OPENING_BYTES:
             self._refuse_a_container(data)
         if self._opening is not None:
@@ -33,7 +29,7 @@ class RawDecoder(PcmDecoder):
             self._check_integers(self._unjudged + data)
         return super().decode(data)
 
-    def flush(self) -> "Samples":
+    def flush(self) -> Samples:
         """The first few bytes, if they were held back only for looking like a header."""
         held = self._opening or b""
         if not 0 < len(held) < wav.MAGIC_BYTES:

@@ -62,7 +62,7 @@ def _plan(length: int) -> tuple[Ints1, Complex2]:
     lane, line = np.arange(WIDTH), np.arange(max(rows, columns))[:, None]
 
     def turns(share: NDArray[Any]) -> NDArray[Any]:
-        return np.exp(-2j * np.pi * share) * (lane < rows)
+        return np.where(lane < rows, np.exp(-2j * np.pi * share), 0)
 
     values = np.empty((3, len(line), WIDTH), complex)
     values[_ROWS] = turns(line * lane / rows) / np.where(2 * line % rows, 1, 2)  # Its own mirror.

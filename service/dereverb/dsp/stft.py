@@ -1,11 +1,11 @@
 """The streaming short-time Fourier transform, and its inverse."""
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import types
 
 from dereverb.dsp.fourier import Fourier, factors, transform
 from dereverb.dsp.vector.compiling import (
@@ -13,6 +13,7 @@ from dereverb.dsp.vector.compiling import (
     Floats2,
     Floats3,
     Ints1,
+    ReadOnlyFloats2,
     Samples,
     Spectra,
     index,
@@ -26,8 +27,6 @@ OVERLAP = 4  # Frames that cover each sample.
 BATCH = 8  # Frames transformed at once at most. Batches start at multiples of this.
 _LOUDEST = 2.0**31  # Integers passed as floats still fit, and their squares do not overflow.
 _QUIETEST = 1e-12  # Anything fainter is digital silence.
-
-_ReadOnlyFloats2 = Annotated[Any, types.Array(types.float32, 2, "C", readonly=True)]
 
 
 class Window(NamedTuple):
@@ -69,7 +68,7 @@ class Framing:
     def tiles(self) -> int:
         return min(tiles_for(self.bins), self.most_tiles or self.bins)
 
-    @property
+    @functools.cached_property
     def padded_bins(self) -> int:
         return self.tiles * WIDTH
 
@@ -147,7 +146,7 @@ class Synthesiser:
 
 @kernel
 def _analyse(
-    block: _ReadOnlyFloats2,
+    block: ReadOnlyFloats2,
     mics: Ints1,
     pending: Floats2,
     filled: int,

@@ -175,6 +175,7 @@ BINARY = st.binary(max_size=40) | st.integers(0, 9999).map(np.random.default_rng
 @settings(max_examples=80)
 @given(st.lists(BINARY | CONTROLS, max_size=12), st.sampled_from(["linear24", "float32"]))
 def test_every_whole_sample_is_answered(server, messages, encoding):
+    messages = [b"\1" * 8, *messages]  # Hypothesis finds the containers' magic in our source.
     replies = server.stream(messages, channels=3, encoding=encoding, output_encoding="float32")
     size = sum(len(message) for message in messages if isinstance(message, bytes))
     output = np.frombuffer(replies.audio, "<f4")

@@ -28,6 +28,8 @@ Spectra = NDArray[np.complex64]
 Floats1 = Annotated[Any, types.float32[::1]]
 Floats2 = Annotated[Any, types.float32[:, ::1]]
 Floats3 = Annotated[Any, types.float32[:, :, ::1]]
+ReadOnlyFloats1 = Annotated[Any, types.Array(types.float32, 1, "C", readonly=True)]
+ReadOnlyFloats2 = Annotated[Any, types.Array(types.float32, 2, "C", readonly=True)]
 Ints1 = Annotated[Any, types.int64[::1]]
 Ints2 = Annotated[Any, types.int64[:, ::1]]
 

@@ -14,13 +14,13 @@ class SharedCounters:
     def __init__(self, columns: Iterable[str], workers: int) -> None:
         self._columns = {name: index for index, name in enumerate(columns)}
         self._cells = memoryview(mmap.mmap(-1, 8 * workers * len(self._columns))).cast("d")
-        self._row = 0
+        self.worker = self._row = 0
 
     def __contains__(self, column: str) -> bool:
         return column in self._columns
 
     def write_as(self, worker: int) -> None:
-        self._row = worker * len(self._columns)
+        self.worker, self._row = worker, worker * len(self._columns)
 
     def add(self, column: str, amount: float = 1) -> None:
         self._cells[self._row + self._columns[column]] += amount
@@ -32,5 +32,9 @@ class SharedCounters:
         for column in columns:
             self.set(column, 0)
 
+    def each(self, column: str) -> list[float]:
+        """By worker."""
+        return list(self._cells[self._columns[column] :: len(self._columns)])
+
     def total(self, column: str) -> float:
-        return sum(self._cells[self._columns[column] :: len(self._columns)])
+        return sum(self.each(column))

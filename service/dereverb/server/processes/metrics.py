@@ -13,6 +13,7 @@ from prometheus_client.metrics_core import (
 
 from dereverb.server.http.problems import STATUSES
 from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.doorman import CONNECTIONS
 from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.settings import Settings
 
@@ -66,6 +67,7 @@ _BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name i
 
 COLUMNS = [
     *GAUGES,
+    CONNECTIONS,
     LIVE_CORES,
     *(f"{name}:{value}" for name, (_, _, values) in _COUNTERS.items() for value in values),
     *_HISTOGRAMS,

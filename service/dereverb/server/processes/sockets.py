@@ -1,4 +1,4 @@
-"""The server's sockets."""
+"""The server's socket."""
 
 import socket
 import sys
@@ -7,34 +7,21 @@ from dereverb.errors import OptionError
 from dereverb.server.settings import Settings
 
 
-def bind_listeners(settings: Settings) -> list[socket.socket]:
-    """One for each worker, bound but not yet listening.
-
-    On Linux they are separate, and the kernel spreads connections evenly over them. Workers that
-    share one socket race for it, and the quickest takes a whole burst.
-    """
+def bind_listener(settings: Settings) -> socket.socket:
+    """Bound, but not yet listening."""
     try:
         family, *_, address = socket.getaddrinfo(
             settings.host, settings.port, type=socket.SOCK_STREAM, flags=socket.AI_PASSIVE
         )[0]
-        # Bound without SO_REUSEPORT first, which would share a port with another server unnoticed.
-        first = _socket(family, settings)
-        first.bind(address)
-        if sys.platform != "linux" or settings.workers == 1:
-            return [first] * settings.workers
-        address = first.getsockname()
-        first.close()
-        listeners = [_socket(family, settings) for _ in range(settings.workers)]
-        for listener in listeners:
-            listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
-            listener.bind(address)
+        listener = _socket(family, settings)
+        listener.bind(address)
     except OSError as error:
         raise OptionError(
             "cannot_listen",
             f"Cannot listen on {settings.host} port {settings.port}: {error.strerror}. "
             "Choose another --host or --port.",
         ) from None
-    return listeners
+    return listener
 
 
 def _socket(family: socket.AddressFamily, settings: Settings) -> socket.socket:

@@ -16,9 +16,10 @@ from dereverb.dsp.vector.compiling import cache_folder
 from dereverb.server.app import make_recogniser
 from dereverb.server.processes.admission import calibrated
 from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.doorman import CONNECTIONS
 from dereverb.server.processes.logs import configure_logging, log
 from dereverb.server.processes.metrics import COLUMNS, GAUGES
-from dereverb.server.processes.sockets import bind_listeners
+from dereverb.server.processes.sockets import bind_listener
 from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.processes.worker import STOP_SIGNALS, Worker
 from dereverb.server.settings import Settings
@@ -32,14 +33,13 @@ def serve(settings: Settings) -> None:
     configure_logging(settings.log_level)
     # Before any fork: a bad setting is told once, and macOS can look up its proxies safely.
     recogniser = make_recogniser(settings)
-    listeners = bind_listeners(settings)
+    listener = bind_listener(settings)
     if not cache_folder().exists():
         log("compiling kernels, which takes about half a minute, once")
     warm_up()
     settings = calibrated(settings)
-    for listener in listeners:
-        listener.listen(_BACKLOG)
-    host, port = listeners[0].getsockname()[:2]
+    listener.listen(_BACKLOG)
+    host, port = listener.getsockname()[:2]
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
     limits = {"max_streams": settings.max_streams, "max_load": settings.max_load}
     log("listening", logging.INFO, url=url, workers=settings.workers, **limits)
@@ -47,9 +47,9 @@ def serve(settings: Settings) -> None:
     counters = SharedCounters(COLUMNS, settings.workers)
     make_worker = functools.partial(Worker, settings, counters, recogniser)
     if settings.workers == 1 or not hasattr(os, "fork"):
-        make_worker().run(listeners[:1])
+        make_worker().run([listener])
     else:
-        _Supervisor(make_worker, counters, listeners).run()
+        _Supervisor(make_worker, counters, listener).run(settings.workers)
     log("stopped")
 
 
@@ -58,17 +58,17 @@ class _Supervisor:
         self,
         make_worker: Callable[[], Worker],
         counters: SharedCounters,
-        listeners: list[socket.socket],
+        listener: socket.socket,
     ) -> None:
-        self._make_worker, self._counters, self._listeners = make_worker, counters, listeners
+        self._make_worker, self._counters, self._listener = make_worker, counters, listener
         self._workers: dict[int, BaseProcess] = {}
         self._stopping = False
 
-    def run(self) -> None:
+    def run(self, workers: int) -> None:
         gc.freeze()  # Keeps the workers' pages shared.
         for number in STOP_SIGNALS:
             signal.signal(number, self._stop)
-        for index in range(len(self._listeners)):
+        for index in range(workers):
             self._start(index)
         while self._workers:
             wait([worker.sentinel for worker in self._workers.values()])
@@ -88,12 +88,12 @@ class _Supervisor:
     def _work(self, index: int) -> None:
         self._workers.clear()  # They are this one's siblings, and not for it to stop.
         self._counters.write_as(index)
-        self._make_worker().run([self._listeners[index]])
+        self._make_worker().run([self._listener])
 
     def _replace(self, index: int) -> None:
         status = self._workers.pop(index).exitcode
         self._counters.write_as(index)
-        self._counters.clear([*GAUGES, LIVE_CORES])  # Its streams went with it.
+        self._counters.clear([*GAUGES, CONNECTIONS, LIVE_CORES])  # Its streams went with it.
         if not self._stopping:
             log("worker died, and is being replaced", logging.ERROR, status=status)
             time.sleep(0.2)

@@ -7,6 +7,7 @@ import os
 import signal
 import socket
 import time
+from collections.abc import Callable
 from types import FrameType
 
 import uvicorn
@@ -14,6 +15,7 @@ import uvicorn
 from dereverb.server.app import create_app
 from dereverb.server.http.uvicorn_protocol import http_protocol
 from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.doorman import Doorman
 from dereverb.server.processes.resources import Resources
 from dereverb.server.settings import Settings
 from dereverb.server.streams.connection import LAST_CALL_SECONDS
@@ -32,6 +34,7 @@ class Worker(uvicorn.Server):
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
+        self._doorman: Doorman | None = None
         config = uvicorn.Config(
             create_app(self._resources, recogniser),
             log_config=None,
@@ -58,12 +61,27 @@ class Worker(uvicorn.Server):
             self._deadline = time.monotonic() + longest
 
     async def startup(self, sockets: list[socket.socket] | None = None) -> None:
-        if supervisor := multiprocessing.parent_process():
+        if sockets and (supervisor := multiprocessing.parent_process()):
             # Outliving a killed supervisor would keep its port from the next one.
             asyncio.get_running_loop().add_reader(supervisor.sentinel, os._exit, 1)
             signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
-        await super().startup(sockets)
+            await super().startup([])
+            counters, connections = self._resources.counters, self.server_state.connections
+            self._doorman = Doorman(sockets[0], counters, connections, self._new_protocol)
+        else:
+            await super().startup(sockets)
         gc.freeze()  # Or each full collection would pause every stream to walk Numba's objects.
+
+    def _new_protocol(self) -> asyncio.Protocol:
+        protocol: Callable[..., asyncio.Protocol] = self.config.http_protocol_class
+        return protocol(config=self.config, server_state=self.server_state, app_state={})
+
+    async def main_loop(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            accepting = self._doorman and tasks.create_task(self._doorman.run())
+            await super().main_loop()
+            if accepting:
+                accepting.cancel()
 
     async def on_tick(self, counter: int) -> bool:
         now, admission = time.monotonic(), self._resources.admission
@@ -72,11 +90,13 @@ class Worker(uvicorn.Server):
             self._resources.metrics.observe("loop_lag_seconds", lag)
             self._resources.throttle.tick(now - self._last_tick)
         self._last_tick = now
+        if self._doorman:
+            self._doorman.take_stock()
         if self._deadline is not None:
             admission.draining.set()
             if now > self._deadline:
                 admission.out_of_time.set()
-            # Idle over all workers: until then this one's socket has to answer /readyz.
+            # Idle over all workers: until then this one may have to answer /readyz.
             is_done = admission.is_idle and not self._has_websockets()
             self.should_exit |= is_done or admission.out_of_time.is_set()
         return await super().on_tick(counter)

@@ -19,11 +19,12 @@ from dereverb.server.processes.logs import log, log_failure
 from dereverb.server.processes.resources import Resources
 from dereverb.server.streams.live_detection import LiveDetector
 from dereverb.server.streams.protocol import Outgoing, Session, notice
+from dereverb.server.streams.shortcut import EXTENSION, FAILURE, Reply, Shortcut
 
 NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
 LAST_CALL_SECONDS = 3  # After the grace period, for working off what a fast sender has queued.
 
-# Work is counted in seconds of a typical stream, each about 10 ms of CPU.
+# Work is counted in seconds of a typical stream, each about 5 ms of CPU.
 _INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to hand to a thread.
 _PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
 _FLUSH_SECONDS = 0.048
@@ -57,14 +58,17 @@ class Connection:
         self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
         self._phase, self._since = _Phase.WORKING, time.monotonic()
         self._detector = LiveDetector()
+        self._shortcut: Shortcut = socket.scope["extensions"][EXTENSION]
         self._stopping = False
 
     async def run(self) -> None:
         pump = asyncio.create_task(self._pump())
+        self._shortcut.answer = self._answer_at_once
         try:
             try:
                 await self._watch(pump)
             finally:
+                self._shortcut.answer = None
                 pump.cancel()
                 await asyncio.wait([pump])
             if self._session.closed:
@@ -90,7 +94,9 @@ class Connection:
         while not (self._session.closed or self._stopping):
             self._phase, self._since = _Phase.RECEIVING, time.monotonic()
             message = await self._socket.receive()
-            began = time.monotonic()
+            self._phase, began = _Phase.WORKING, time.monotonic()
+            if FAILURE in message:
+                raise message[FAILURE]
             if message["type"] == "websocket.disconnect":
                 return
             if (data := message.get("bytes")) is None:
@@ -102,6 +108,26 @@ class Connection:
             if busy > _TURN_SECONDS:
                 busy = 0.0
                 await asyncio.sleep(0)
+
+    def _answer_at_once(self, data: bytes) -> list[Reply] | None:
+        """In the pump's stead, if it is waiting and would do this on the event loop too."""
+        seconds, began = len(data) / self._bytes_per_second, time.monotonic()
+        if (
+            self._phase is not _Phase.RECEIVING
+            or self._stopping
+            or not self._is_light(seconds, began)
+        ):
+            return None
+        self._detector.count(seconds, began)
+        messages, cpu_seconds = _timed(self._session.receive_audio, data)
+        self._since = time.monotonic()
+        self._metrics.processed("stream", seconds, cpu_seconds)
+        self._metrics.observe("stream_lag_seconds", self._since - began)
+        return [self._as_reply(message) for message in messages]
+
+    def _is_light(self, seconds: float, now: float) -> bool:
+        is_small = seconds * self._work_per_second < _INLINE_WORK
+        return is_small and self._detector.is_live(seconds, now)
 
     async def _take_audio(self, data: bytes, began: float) -> None:
         if len(data) > self._settings.max_message_bytes:
@@ -119,8 +145,10 @@ class Connection:
 
     async def _work(self, handle: Callable[[T], list[Outgoing]], data: T, seconds: float) -> float:
         """Handle `seconds` of audio where it disturbs other streams least. Returns the CPU used."""
-        is_live = self._detector.is_live(seconds, time.monotonic())
-        if is_live and seconds * self._work_per_second < _INLINE_WORK:
+        now = time.monotonic()
+        is_light, is_live = self._is_light(seconds, now), self._detector.is_live(seconds, now)
+        self._detector.count(seconds, now)
+        if is_light:
             replies, cpu_seconds = _timed(handle, data)
         else:
             self._phase, resources = _Phase.WORKING, self._resources
@@ -135,13 +163,17 @@ class Connection:
 
     async def _send(self, messages: list[Outgoing]) -> None:
         self._phase, self._since = _Phase.SENDING, time.monotonic()
-        for message in messages:
-            if isinstance(message, bytes):
-                await self._socket.send({"type": "websocket.send", "bytes": message})
-                continue
-            if message["type"] == "Warning":
-                self._metrics.count("warnings", message["code"])
-            await self._socket.send_text(json.dumps(message))
+        for reply in map(self._as_reply, messages):
+            kind = "bytes" if isinstance(reply, bytes) else "text"
+            await self._socket.send({"type": "websocket.send", kind: reply})
+
+    def _as_reply(self, message: Outgoing) -> Reply:
+        """Warnings are counted as they leave."""
+        if isinstance(message, bytes):
+            return message
+        if message["type"] == "Warning":
+            self._metrics.count("warnings", message["code"])
+        return json.dumps(message)
 
     async def _watch(self, pump: asyncio.Task[None]) -> None:
         """Return when the pump has ended, or may be cancelled without losing audio."""

@@ -12,6 +12,9 @@ class LiveDetector:
         self._empty_at = 0.0
 
     def is_live(self, audio_seconds: float, now: float) -> bool:
-        level = max(self._empty_at - now, 0) + audio_seconds / _FASTEST_LIVE
-        self._empty_at = now + min(level, _MOST_REMEMBERED)
-        return level < _BURST_SECONDS
+        """Whether it would be, with this much more."""
+        return max(self._empty_at - now, 0) + audio_seconds / _FASTEST_LIVE < _BURST_SECONDS
+
+    def count(self, audio_seconds: float, now: float) -> None:
+        empty_at = max(self._empty_at, now) + audio_seconds / _FASTEST_LIVE
+        self._empty_at = min(empty_at, now + _MOST_REMEMBERED)

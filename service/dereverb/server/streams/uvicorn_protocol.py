@@ -4,8 +4,12 @@ import asyncio
 from typing import Any, cast
 
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from websockets.frames import Frame, Opcode
+from websockets.http11 import Request
 
 from dereverb.server.streams.backlog import Backlog
+from dereverb.server.streams.protocol import looks_like_control
+from dereverb.server.streams.shortcut import EXTENSION, FAILURE, Reply, Shortcut
 
 OVERSIZE = 2  # Up to this many times our limit on a message, the Error message is ours.
 _MOST_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the event loop.
@@ -13,9 +17,44 @@ _MOST_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the
 
 class WebSocketProtocol(WebSocketsSansIOProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        limit = self.config.ws_max_size // OVERSIZE
-        self.queue = cast("Any", Backlog(min(_MOST_JOINED, limit)))
+        self._most_joined = min(_MOST_JOINED, self.config.ws_max_size // OVERSIZE)
+        self.queue = cast("Any", Backlog(self._most_joined))
+        self._shortcut = Shortcut()
         super().connection_made(transport)
+
+    def handle_connect(self, event: Request) -> None:
+        super().handle_connect(event)
+        if not self.close_sent:
+            cast("Any", self.scope)["extensions"][EXTENSION] = self._shortcut
+
+    def handle_events(self) -> None:
+        if (replies := self._try_shortcut()) is None:
+            return super().handle_events()
+        self.conn.events_received()
+        for reply in replies:
+            if isinstance(reply, bytes):
+                self.conn.send_binary(reply)
+            else:
+                self.conn.send_text(reply.encode())
+        return self.transport.write(b"".join(self.conn.data_to_send()))
+
+    def _try_shortcut(self) -> list[Reply] | None:
+        """It takes what was just read if that is whole messages of audio, and nothing else."""
+        answer, pieces = self._shortcut.answer, []
+        if not (answer and self.queue.empty() and self.writable.is_set()):
+            return None
+        for event in self.conn.events:
+            is_whole = isinstance(event, Frame) and event.opcode is Opcode.BINARY and event.fin
+            if not is_whole or looks_like_control(data := cast("Any", event).data):
+                return None
+            pieces.append(data)
+        if not 0 < len(audio := b"".join(pieces)) <= self._most_joined:
+            return None
+        try:
+            return answer(audio)
+        except Exception as error:
+            self.queue.put_nowait(cast("Any", {"type": "websocket.receive", FAILURE: error}))
+            return []
 
     def handle_ping(self) -> None:
         """A peer that does not read gets no more pongs, which would pile up here."""
