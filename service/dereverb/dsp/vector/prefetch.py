@@ -1,7 +1,7 @@
 """With many live streams, each one's state has left the cache before its next message comes.
 
-`prefetch(array, part, parts)` starts loading one of `parts` equal shares of a contiguous array, and
-does not wait for it. Asking for a whole array at once would stall.
+A kernel asks for the next tile's state a little at a time, while it works on this one. Asking for
+all of it at once would stall.
 """
 
 from collections.abc import Callable
@@ -12,23 +12,32 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from dereverb.dsp.vector.compiling import step
 from dereverb.dsp.vector.lanes import CACHE_LINE
 
 _WORD = ir.IntType(32)
 _READ_DATA_INTO_L2 = _WORD(0), _WORD(2), _WORD(1)
 
 
+@step
+def prefetch_next(state: Any, part: int, size: int) -> None:
+    """Start loading the given run of `size` items, of the next tile's `state`.
+
+    That follows this tile's in memory. After the last tile there is none, which does no harm.
+    """
+    start = (state.size + part * size) * state.itemsize
+    for line in range(size * state.itemsize // CACHE_LINE):
+        _fetch(state, start + line * CACHE_LINE)
+
+
 def _lower(context: Any, code: Any, signature: Any, values: Any) -> None:
     array = context.make_array(signature.args[0])(context, code, values[0])
-    part, parts = values[1:]
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
     fetch = cgutils.get_or_insert_function(code.module, kind, "llvm.prefetch.p0")
-    share = code.udiv(code.mul(array.nitems, array.itemsize), parts)
-    start = code.gep(code.bitcast(array.data, cgutils.voidptr_t), [code.mul(share, part)])
-    with cgutils.for_range_slice(code, part.type(0), share, part.type(CACHE_LINE)) as (offset, _):
-        code.call(fetch, [code.gep(start, [offset]), *_READ_DATA_INTO_L2])
+    address = code.gep(code.bitcast(array.data, cgutils.voidptr_t), [values[1]])
+    code.call(fetch, [address, *_READ_DATA_INTO_L2])
 
 
-prefetch: Callable[[Any, int, int], None] = intrinsic(
-    lambda context, array, part, parts: (types.none(array, types.intp, types.intp), _lower)
+_fetch: Callable[[Any, int], None] = intrinsic(
+    lambda context, array, offset: (types.none(array, types.intp), _lower)
 )

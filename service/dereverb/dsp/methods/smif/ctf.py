@@ -31,6 +31,7 @@ from dereverb.dsp.vector.lanes import (
     sqrt,
 )
 from dereverb.dsp.vector.linalg import factor, solve, substitute_back, substitute_forward
+from dereverb.dsp.vector.prefetch import prefetch_next
 from dereverb.options import MAX_CTF_LENGTH
 
 INITIAL_LOADING = 1e-3  # R starts as this times the identity.
@@ -48,6 +49,7 @@ def identify(
     room: Complex3,
     diagonal: Real,
     tuning: tuple[bool, float, float],
+    is_cold: bool,
     ctf: Real2,
     taps: int,
 ) -> None:
@@ -60,6 +62,8 @@ def identify(
     level = diagonal + (prior + _LEAST_LOADING)
     loading = _RELATIVE_LOADING * level + (prior + _LEAST_LOADING)
     lower = _matrix()
+    if is_cold:
+        prefetch_next(room, 0, _MAPS * taps * taps)
     if learning:
         for i in range(taps):
             for j in range(i + 1):
@@ -85,6 +89,8 @@ def identify(
     # a_m = D⁻¹ e + G_m a_0
     for m in range(len(maps)):
         for i in range(taps):
+            if is_cold:
+                prefetch_next(room, (_MAPS + m) * taps + i, taps)
             entry = common[i]
             for j in range(taps):
                 entry += maps[m, i, j] * reference[j]

@@ -33,7 +33,7 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.prefetch import prefetch
+from dereverb.dsp.vector.prefetch import prefetch_next
 from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
 
 _per_microphone, _per_tap = scratch(REAL, MAX_MICS), scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
@@ -51,7 +51,7 @@ class Smif(Method):
         self._floor = 10 ** (setup.options.floor_db / 20)
         self._frame, self._prior = 0, ctf.INITIAL_LOADING
         self._groups = np.array(self.groups(mics), np.int64)
-        self._history = zeros((tiles, OVERLAP, mics, taps), COMPLEX)
+        self._history = zeros((OVERLAP, tiles, mics, taps), COMPLEX)
         self._room = zeros((tiles, mics + 1, taps, taps), COMPLEX)
         self._diagonal = zeros((tiles, 1), REAL)
         self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
@@ -133,59 +133,58 @@ def _dereverberate(
     """Returns what is left of the initial loading after these frames."""
     mode = flush_denormals()
     taps, size, prior = history.shape[3], groups.shape[1], first_prior
-    for tile in range(len(history)):  # Outermost, so that a tile's state stays in cache.
+    for tile in range(len(room)):  # Outermost, so that a tile's state stays in cache.
         state = room[tile], diagonal[tile], filters[tile]
-        after, prior = min(tile + 1, len(history) - 1), first_prior
+        prior = first_prior
         for frame in range(len(spectra)):
             number = first_frame + frame
-            x = history[tile, number % OVERLAP]  # The CTF's taps are a whole frame apart.
-            _remember(x, spectra[frame, :, tile])
+            x = history[number % OVERLAP, tile]  # The CTF's taps are a whole frame apart.
             prior *= forgetting
-            upcoming = frame == 0, history[after, number % OVERLAP], room[after], filters[after]
+            newest, is_cold = spectra[frame, :, tile], frame == 0
             tuning = learning, forgetting, prior, step_size, floor
             if taps == 4 and size == 2:  # As constants, the default sizes unroll every loop.
-                source = _estimate_source(x, state, upcoming, groups, tuning, 2, 4)
+                source = _estimate_source(newest, x, state, groups, tuning, is_cold, 2, 4)
             else:
-                source = _estimate_source(x, state, upcoming, groups, tuning, size, taps)
+                source = _estimate_source(newest, x, state, groups, tuning, is_cold, size, taps)
             enhanced[frame, tile] = to_bins(source)
     restore_denormals(mode)
     return prior
 
 
 @step
-def _remember(x: Complex2, newest: Complex1) -> None:
+def _remember(x: Complex2, newest: Complex1, taps: int) -> None:
     for m in range(len(x)):
+        prefetch_next(x, m, taps)
         incoming = from_bins(newest[m])
-        for i in range(x.shape[1]):
+        for i in range(taps):
             x[m, i], incoming = incoming, x[m, i]
 
 
 @step
 def _estimate_source(
+    newest: Complex1,
     x: Complex2,
     state: tuple[Complex3, Real1, Real3],
-    upcoming: tuple[bool, Complex2, Complex3, Real3],
     groups: Ints2,
     tuning: tuple[bool, float, float, float, float],
+    is_cold: bool,
     size: int,
     taps: int,
 ) -> Complex:
     room, diagonal, filters = state
-    is_cold, next_x, next_room, next_filters = upcoming
     learning, forgetting, prior, step_size, floor = tuning
     responses, magnitudes, energies = _per_tap(), _per_tap(), _per_microphone()
+    _remember(x, newest, taps)
     heard, news = _measure(x, magnitudes, taps)
     if learning:
         diagonal[0] = forgetting * diagonal[0] + news
-    ctf.identify(x, room, diagonal[0], (learning, forgetting, prior), responses, taps)
+    ctf.identify(x, room, diagonal[0], (learning, forgetting, prior), is_cold, responses, taps)
 
     mint.measure_energies(responses, energies, len(x), taps)
     source = as_real(0)
     for g in range(len(groups)):
         if is_cold:
-            prefetch(next_x, g, len(groups))
-            prefetch(next_room, g, len(groups))
-            prefetch(next_filters, g, len(groups))
+            prefetch_next(filters, g, size * taps)
         source += mint.adapt_and_filter(
             filters[g], responses, energies, magnitudes, groups[g], step_size, size, taps
         )

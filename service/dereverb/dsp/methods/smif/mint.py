@@ -1,6 +1,6 @@
 """Adaptive inverse filtering (MINT) of spectral magnitudes, for one group of microphones."""
 
-from dereverb.dsp.vector.compiling import Ints1, step
+from dereverb.dsp.vector.compiling import Ints1, index, step
 from dereverb.dsp.vector.lanes import REAL, Real, Real1, Real2, as_real, scratch
 from dereverb.options import MAX_CTF_LENGTH
 
@@ -36,9 +36,9 @@ def adapt_and_filter(
     for n in range(2 * taps - 1):
         error[n] = 0
     for member in range(size):
-        a = ctf[group[member]]
+        a = ctf[index(group[member])]
         error[0] -= a[0]
-        energy += energies[group[member]]
+        energy += energies[index(group[member])]
         for i in range(taps):
             for j in range(taps):
                 error[i + j] += a[i] * filters[member, j]
@@ -46,7 +46,7 @@ def adapt_and_filter(
     rate = (2 * step_size / taps) / energy
     source = as_real(0)
     for member in range(size):
-        a, x = ctf[group[member]], magnitudes[group[member]]
+        a, x = ctf[index(group[member])], magnitudes[index(group[member])]
         for j in range(taps):
             gradient = as_real(0)
             for i in range(taps):
