@@ -245,6 +245,14 @@ def total(code: Any, x: list[Any]) -> list[Any]:
     return [code.extract_element(vector, _INT(0))]
 
 
+@_function(types.float32)
+def largest(code: Any, x: list[Any]) -> list[Any]:
+    """The largest of the lanes."""
+    kind = ir.FunctionType(_VECTOR.element, [_VECTOR])
+    name = f"llvm.vector.reduce.fmax.v{WIDTH}f32"
+    return [code.call(cgutils.get_or_insert_function(code.module, kind, name), x)]
+
+
 @_function(COMPLEX_LANES)
 def from_bins(code: Any, z: list[Any]) -> list[Any]:
     """A tile of a complex64 spectrum, whose real and imaginary parts alternate, as lanes."""
@@ -260,8 +268,11 @@ def to_bins(code: Any, z: list[Any]) -> list[Any]:
 
 def scratch(dtype: np.dtype[Any], *shape: int) -> Callable[[], Any]:
     """Make a function that gives the step which calls it an uninitialised array on the stack."""
-    kind = _array(REAL_LANES if dtype == REAL else COMPLEX_LANES, len(shape))
-    strides = np.empty(shape, dtype).strides
+    return on_stack(REAL_LANES if dtype == REAL else COMPLEX_LANES, dtype.itemsize, shape)
+
+
+def on_stack(lanes: Any, itemsize: int, shape: tuple[int, ...]) -> Callable[[], Any]:
+    kind, strides = _array(lanes, len(shape)), np.empty(shape, f"V{itemsize}").strides
 
     def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
         item = context.get_data_type(kind.dtype)
@@ -274,7 +285,7 @@ def scratch(dtype: np.dtype[Any], *shape: int) -> Callable[[], Any]:
             data=code.bitcast(memory, item.as_pointer()),
             shape=[cgutils.intp_t(size) for size in shape],
             strides=[cgutils.intp_t(stride) for stride in strides],
-            itemsize=dtype.itemsize,
+            itemsize=itemsize,
             meminfo=None,
         )
         return array._getvalue()

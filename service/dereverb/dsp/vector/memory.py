@@ -10,7 +10,7 @@ from numba.extending import intrinsic
 
 from dereverb.dsp.vector.lanes import REAL_LANES, WIDTH, Real
 
-_FLOATS, _BYTES = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(ir.IntType(8), WIDTH)
+_FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 def _array(context: Any, code: Any, signature: Any, values: Any) -> Any:
@@ -28,11 +28,6 @@ def _lower_load(context: Any, code: Any, signature: Any, values: Any) -> Any:
 
 def _lower_store(context: Any, code: Any, signature: Any, values: Any) -> None:
     code.store(values[2], _address(context, code, signature, values), align=4)
-
-
-def _lower_widen(context: Any, code: Any, signature: Any, values: Any) -> Any:
-    runs = code.bitcast(_array(context, code, signature, values).data, _BYTES.as_pointer())
-    return code.sitofp(code.load(code.gep(runs, [values[1]]), align=1), _FLOATS)
 
 
 def _lower_as_floats(context: Any, code: Any, signature: Any, values: Any) -> Any:
@@ -62,9 +57,4 @@ load: Callable[[Any, int], Real] = intrinsic(
 # `store(floats, n, lanes)`: the inverse of `load`.
 store: Callable[[Any, int, Real], None] = intrinsic(
     lambda context, array, index, x: (types.none(array, types.intp, REAL_LANES), _lower_store)
-)
-
-# `widen(bytes, n)`: the nth run of 16 signed bytes in a contiguous array, as lanes.
-widen: Callable[[Any, int], Real] = intrinsic(
-    lambda context, array, index: (REAL_LANES(array, types.intp), _lower_widen)
 )
