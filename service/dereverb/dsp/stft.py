@@ -11,7 +11,6 @@ from dereverb.dsp.fourier import Fourier, factors, transform
 from dereverb.dsp.vector.compiling import (
     Floats1,
     Floats2,
-    Floats3,
     Ints1,
     ReadOnlyFloats2,
     Samples,
@@ -20,7 +19,8 @@ from dereverb.dsp.vector.compiling import (
     kernel,
     step,
 )
-from dereverb.dsp.vector.lanes import WIDTH, tiles_for, zeros
+from dereverb.dsp.vector.lanes import WIDTH, Complex2, Complex3, tiles_for, zeros
+from dereverb.dsp.vector.memory import as_floats
 from dereverb.options import FRAME_SECONDS
 
 OVERLAP = 4  # Frames that cover each sample.
@@ -102,7 +102,6 @@ class Analyser:
         self._pending = np.zeros((len(mics), (BATCH + OVERLAP - 1) * framing.hop), np.float32)
         self._fourier = Fourier.of(framing.length)
         self._spectra = zeros((BATCH, len(mics), framing.padded_bins), np.dtype(np.complex64))
-        self._parts = self._spectra.view(np.float32)
 
     @property
     def room(self) -> int:
@@ -113,7 +112,7 @@ class Analyser:
         """(at most `room` samples, channels) in, (frames, mics, bins) out, until the next call."""
         count = (self._filled % self._hop + len(block)) // self._hop
         state = self._mics, self._pending, self._filled, self._window
-        if not _analyse(block, *state, self._fourier, self._parts):
+        if not _analyse(block, *state, self._fourier, self._spectra):
             self.saw_non_finite = True
         self._filled = (self._filled + len(block)) % (BATCH * self._hop)
         return self._spectra[:count]
@@ -132,7 +131,7 @@ class Synthesiser:
     def process(self, spectra: Spectra) -> Samples:
         samples = np.empty(len(spectra) * self._hop, np.float32)
         buffers = self._bins, self._tail, samples
-        _synthesise(spectra.view(np.float32), self._window, self._fourier, *buffers)
+        _synthesise(spectra, self._window, self._fourier, *buffers)
         if self._lead_in:
             cut = min(self._lead_in, len(samples))
             self._lead_in -= cut
@@ -152,7 +151,7 @@ def _analyse(
     filled: int,
     window: Floats1,
     fourier: Fourier,
-    spectra: Floats3,
+    spectra: Complex3,
 ) -> bool:
     """Append the block and transform the frames that it completes. False if it held NaN or ∞."""
     hop = len(window) // OVERLAP
@@ -167,7 +166,7 @@ def _analyse(
             samples = pending[m, (filled // hop + frame) * hop :]
             for n in range(len(window)):
                 fourier.frame[n] = samples[n] * window[n]
-            transform(fourier, spectra[frame, m])
+            transform(fourier, as_floats(spectra[frame, m]))
         if filled + len(block) == BATCH * hop:
             _copy(pending[m, BATCH * hop :], pending[m])
     return finite
@@ -194,7 +193,7 @@ def _copy(source: Floats1, target: Floats1) -> None:
 
 @kernel
 def _synthesise(
-    spectra: Floats2,
+    spectra: Complex2,
     window: Floats1,
     fourier: Fourier,
     bins: Floats1,
@@ -204,7 +203,7 @@ def _synthesise(
     """Hartley's transform is its own inverse, so the forward FFT serves here too."""
     hop, hartley = len(window) // OVERLAP, fourier.frame
     for frame in range(len(spectra)):
-        _unfold(spectra[frame], hartley)
+        _unfold(as_floats(spectra[frame]), hartley)
         transform(fourier, bins)
         _unfold(bins, hartley)
         for n in range(len(window)):

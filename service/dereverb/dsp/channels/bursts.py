@@ -8,7 +8,6 @@ import numpy as np
 from dereverb.dsp.stft import OVERLAP, Framing
 from dereverb.dsp.vector.compiling import Floats1, Floats2, Ints1, Spectra, kernel, step
 from dereverb.dsp.vector.lanes import (
-    COMPLEX,
     WIDTH,
     Complex1,
     Complex2,
@@ -36,7 +35,7 @@ class BurstGuard:
     def mend(self, spectra: Spectra, live: Ints1, is_array: bool) -> bool:
         """In place. True if any was corrupt, or has just stopped being so."""
         least = (_IN_AN_ARRAY if is_array else _ANYWHERE) / OVERLAP
-        return _mend(spectra.view(COMPLEX), live, self._state, self.counts, self._top, least)
+        return _mend(spectra, live, self._state, self.counts, self._top, least)
 
     def give_up(self) -> Ints1:
         """The microphones whose burst does not end. They are judged anew from here on."""

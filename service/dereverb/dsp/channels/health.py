@@ -14,7 +14,7 @@ from dereverb.dsp.channels import levels
 from dereverb.dsp.channels.levels import SILENT_DB
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 from dereverb.dsp.vector.compiling import Floats1, Floats2, Ints1, Spectra, kernel, step
-from dereverb.dsp.vector.lanes import COMPLEX, WIDTH, Complex2, Complex3, as_real, power, total
+from dereverb.dsp.vector.lanes import WIDTH, Complex2, Complex3, as_real, power, total
 
 _SPEECH_BAND_HZ = 333, 3666
 _WINDOW_SECONDS = 0.6  # Levels are compared over this long.
@@ -74,7 +74,7 @@ class Monitor:
     def observe(self, spectra: Spectra) -> int:
         """Take in frames of one batch. Returns how many of the first ones belong to a mute."""
         leading, trailing = _measure(
-            spectra.view(COMPLEX), self.histories, self._products, self._frame, *self._band
+            spectra, self.histories, self._products, self._frame, *self._band
         )
         count = len(spectra)
         muted_frames = leading if self._muted else 0

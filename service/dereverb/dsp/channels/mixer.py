@@ -10,7 +10,6 @@ from dereverb.dsp.stft import Framing
 from dereverb.dsp.vector.compiling import Floats1, Spectra, kernel, step
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
-    COMPLEX,
     REAL,
     Complex2,
     Complex3,
@@ -50,7 +49,7 @@ class Mixer:
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, channels, bins) in, (frames, bins) out."""
         mixed = np.empty((len(spectra), spectra.shape[2]), np.complex64)
-        arrays = spectra.view(COMPLEX), mixed.view(COMPLEX), self._state, self._peaks
+        arrays = spectra, mixed, self._state, self._peaks
         _mix(*arrays, self._has_lead, self._frame)
         self._frame += len(spectra)
         return mixed

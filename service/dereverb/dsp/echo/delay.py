@@ -51,8 +51,8 @@ class DelayFinder:
 
     def observe(self, heard: Spectra, played: Spectra) -> None:
         _correlate(
-            heard.view(COMPLEX),
-            played.view(COMPLEX),
+            heard,
+            played,
             self._history,
             self._levels,
             self._agreement,

@@ -115,9 +115,9 @@ class EchoFilter:
         residuals = heard.copy()
         sums = np.zeros((len(heard), 4), np.float32)
         _cancel(
-            heard.view(COMPLEX),
-            played.view(COMPLEX),
-            residuals.view(COMPLEX),
+            heard,
+            played,
+            residuals,
             self._history,
             self._factor,
             self._pivots,
@@ -125,9 +125,9 @@ class EchoFilter:
             self._variance,
             self._trends,
             self._chances,
-            self._turn.view(COMPLEX),
-            self._turn_per_frame.view(COMPLEX),
-            self.radians.view(REAL),
+            self._turn,
+            self._turn_per_frame,
+            self.radians,
             self._lags[:0] if self.delay is None else self._lags + self.delay,
             sums.reshape(-1),
             np.empty(len(heard), np.float32),
@@ -194,7 +194,7 @@ def _cancel(
             variance[tile] = _SMOOTHING * variance[tile] + (1 - _SMOOTHING) * left
             # Digital silence is a mute, and says nothing of the echo.
             weight = at_most(power(reference) / _TINY, 1) / (variance[tile] + _TINY)
-            rotate(row[: inputs + mics], factor[tile], pivots[tile], weight, forgetting)
+            rotate(row[: inputs + mics], factor[tile], pivots[tile], weight, forgetting, frame == 0)
             evidence = sums[4 * frame : 4 * frame + 4]
             _watch_clock(error, reference - error, weight, radians[tile], evidence)
             if 1 <= tile <= len(trends):

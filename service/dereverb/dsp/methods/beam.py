@@ -76,10 +76,10 @@ class Beamformer:
         output, residuals = self._smif.process(spectra), self._predictor.process(spectra)
         gain = np.empty(output.shape, np.float32)
         _beamform(
-            spectra.view(COMPLEX),
-            residuals.view(COMPLEX),
-            output.view(COMPLEX),
-            gain.view(REAL),
+            spectra,
+            residuals,
+            output,
+            gain,
             self._correlation,
             self._speech_power,
             self._interference,

@@ -8,7 +8,6 @@ from dereverb.dsp.stft import Framing
 from dereverb.dsp.vector.compiling import Spectra, kernel, step
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
-    COMPLEX,
     REAL,
     Complex2,
     Real,
@@ -35,7 +34,7 @@ class Denoiser:
 
     def process(self, spectra: Spectra) -> None:
         """Works in place, on (frames, bins)."""
-        _denoise(spectra.view(COMPLEX), self._noise, self._presence, self._speech, self._frame)
+        _denoise(spectra, self._noise, self._presence, self._speech, self._frame)
         self._frame += len(spectra)
 
 

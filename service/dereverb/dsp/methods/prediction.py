@@ -31,6 +31,7 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
+from dereverb.dsp.vector.prefetch import prefetch_next
 from dereverb.options import MAX_MICS
 
 MAX_INPUTS = 256  # Microphones times taps.
@@ -51,7 +52,7 @@ class Predictor:
         inputs = mics * len(lags)
         self._targets, self._forgetting, self._frame = targets, forgetting, 0
         self._lags = np.array(lags, np.int64)
-        self._history = zeros((tiles, max(lags), mics), COMPLEX)
+        self._history = zeros((max(lags), tiles, mics), COMPLEX)
         self._variance = zeros((tiles,), REAL)
         self._factor = zeros((tiles, self.coefficients(inputs, targets)), COMPLEX)
         self._pivots = zeros((tiles, inputs), REAL)
@@ -71,8 +72,8 @@ class Predictor:
         """(frames, mics, bins) in, (frames, targets, bins) out."""
         residuals = np.empty((len(spectra), self._targets, spectra.shape[2]), np.complex64)
         _predict(
-            spectra.view(COMPLEX),
-            residuals.view(COMPLEX),
+            spectra,
+            residuals,
             self._history,
             self._variance,
             self._factor,
@@ -98,17 +99,18 @@ def _predict(
     forgetting: float,
 ) -> None:
     mode = flush_denormals()
-    depth, mics = history.shape[1:]
+    depth, tiles, mics = history.shape
     inputs, targets = pivots.shape[1], residuals.shape[1]
     row = _row()
-    for tile in range(len(history)):
+    for tile in range(tiles):
         for frame in range(len(spectra)):
             number = first_frame + frame
             for tap in range(len(lags)):
-                earlier = history[tile, (number - lags[tap]) % depth]
+                earlier = history[(number - lags[tap]) % depth, tile]
+                prefetch_next(earlier, 0, mics)
                 for m in range(mics):
                     row[tap * mics + m] = earlier[m]
-            newest = history[tile, number % depth]
+            newest = history[number % depth, tile]
             for m in range(mics):
                 row[inputs + m] = newest[m] = from_bins(spectra[frame, m, tile])
 
@@ -117,7 +119,8 @@ def _predict(
             # 1 / variance, but for a cut-off frame, which says nothing of the room.
             guarded = 1 / (variance[tile] + CUT_OFF * _mean_power(row[:inputs]) + _TINY)
             weight = guarded * at_most(heard / (CUT_OFF * variance[tile] + _TINY), 1)
-            rotate(row[: inputs + targets], factor[tile], pivots[tile], weight, forgetting)
+            state, is_cold = (factor[tile], pivots[tile]), frame == 0
+            rotate(row[: inputs + targets], *state, weight, forgetting, is_cold)
 
             for m in range(targets):
                 # A wrong prediction, as when a mute begins, may not add a sound of its own.
@@ -127,7 +130,9 @@ def _predict(
 
 
 @step
-def rotate(row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float) -> None:
+def rotate(
+    row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float, is_cold: bool
+) -> None:
     """Fold a row of inputs, then targets, into the factor. The targets become their residuals."""
     start = 0
     for i in range(len(pivots)):
@@ -138,7 +143,11 @@ def rotate(row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgett
         gain = share * conj(innovation)
         weight = share * before
         rest, coefficients = row[i + 1 :], factor[start:]
+        if is_cold:
+            prefetch_next(pivots, i, 1)
         for j in range(len(rest)):
+            if is_cold:
+                prefetch_next(factor, start + j, 1)
             residual = rest[j] - innovation * coefficients[j]
             coefficients[j] += gain * residual
             rest[j] = residual

@@ -7,10 +7,11 @@ It runs without the GIL, and without Numba's allocator: code that allocates does
 import contextlib
 import functools
 import hashlib
+import operator
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
+from typing import TYPE_CHECKING, Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
 
 import numba
 import numpy as np
@@ -53,8 +54,12 @@ class kernel(Generic[P, R]):
         self._function = function
         _kernels.append(self)
 
-    def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R:
-        return self.compiled(*args, **kwargs)
+    if TYPE_CHECKING:
+
+        def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R: ...
+
+    else:  # The same as a method that calls `compiled`, with no Python in between.
+        __call__ = property(operator.attrgetter("compiled"))
 
     @functools.cached_property
     def compiled(self) -> Callable[P, R]:

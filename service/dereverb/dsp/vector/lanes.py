@@ -15,8 +15,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.boxing import unbox_array
 from numba.core.typeconv import Conversion
 from numba.extending import (
+    NativeValue,
     intrinsic,
     lower_builtin,
     lower_cast,
@@ -24,6 +26,7 @@ from numba.extending import (
     models,
     register_model,
     type_callable,
+    unbox,
 )
 from numpy.typing import NDArray
 
@@ -74,8 +77,29 @@ _INT = ir.IntType(32)
 _FUSE = ("contract", "reassoc", "nsz")  # Allows fused multiply-adds, and still honours NaN.
 
 
+class _Tiles(types.Array):  # type: ignore[misc]
+    """A kernel takes any array as this, and sees its last axis as so many tiles."""
+
+
+register_model(_Tiles)(models.ArrayModel)
+
+
+@unbox(_Tiles)  # type: ignore[untyped-decorator]
+def _unbox_tiles(kind: Any, value: Any, c: Any) -> Any:
+    """It spares every call a view of each array, which would cost more than a small kernel."""
+    code, plain = c.builder, unbox_array(kind, value, c)
+    array = c.context.make_array(kind)(c.context, code, plain.value)
+    size = cgutils.intp_t(c.context.get_abi_sizeof(c.context.get_data_type(kind.dtype)))
+    shape, strides = (cgutils.unpack_tuple(code, each) for each in (array.shape, array.strides))
+    shape[-1], strides[-1] = code.udiv(code.mul(shape[-1], array.itemsize), size), size
+    c.context.populate_array(
+        array, data=array.data, shape=shape, strides=strides, itemsize=size, meminfo=None
+    )
+    return NativeValue(array._getvalue(), is_error=plain.is_error)
+
+
 def _array(lanes: _Lanes, dimensions: int) -> Any:
-    return types.Array(lanes, dimensions, "C", aligned=False)
+    return _Tiles(lanes, dimensions, "C", aligned=False)
 
 
 Real1 = Annotated[Any, _array(REAL_LANES, 1)]

@@ -20,13 +20,13 @@ _READ_DATA_INTO_L2 = _WORD(0), _WORD(2), _WORD(1)
 
 
 @step
-def prefetch_next(state: Any, part: int, size: int) -> None:
-    """Start loading the given run of `size` items, of the next tile's `state`.
+def prefetch_next(state: Any, first: int, count: int) -> None:
+    """Start loading `count` items of the next tile's `state`.
 
     That follows this tile's in memory. After the last tile there is none, which does no harm.
     """
-    start = (state.size + part * size) * state.itemsize
-    for line in range(size * state.itemsize // CACHE_LINE):
+    start = (state.size + first) * state.itemsize
+    for line in range(count * state.itemsize // CACHE_LINE):
         _fetch(state, start + line * CACHE_LINE)
 
 

@@ -86,16 +86,16 @@ class FeatureTracker:
         per_frame = np.zeros((frames, PER_FRAME), np.float32)
         per_bin = np.empty((frames, tiles, PER_BIN, WIDTH), np.float32)
         _describe(
-            spectra.view(COMPLEX),
-            linear.output.view(COMPLEX),
-            linear.gain.view(REAL),
-            linear.residuals.view(COMPLEX),
-            (linear.output[:0] if echo is None else echo).view(COMPLEX),
+            spectra,
+            linear.output,
+            linear.gain,
+            linear.residuals,
+            (linear.output[:0] if echo is None else echo),
             self._level,
             self._memory,
             self._phases,
             per_bin.view(REAL)[..., 0],
-            per_frame.view(REAL),
+            per_frame,
             per_frame,
         )
         return Features(per_frame, per_bin)

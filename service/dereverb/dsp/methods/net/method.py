@@ -15,7 +15,6 @@ from dereverb.dsp.methods.plain_start import PlainStart
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.vector.compiling import Spectra, kernel
 from dereverb.dsp.vector.lanes import (
-    COMPLEX,
     Complex2,
     Complex3,
     as_real,
@@ -75,7 +74,7 @@ class SmifNet(Method):
             gentle = self._linear_start.blend(low[:, 0], linear.output if beam is None else beam)
             enhanced = gentle + np.float32(strength) * (enhanced - gentle)
         output = self.new_frames(len(spectra))
-        _extend(enhanced.view(COMPLEX), spectra.view(COMPLEX), output.view(COMPLEX))
+        _extend(enhanced, spectra, output)
         return self._start.blend(spectra[:, 0], output)
 
 

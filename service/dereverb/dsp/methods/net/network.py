@@ -20,7 +20,6 @@ from dereverb.dsp.methods.net.weights import MOST_GAIN, PER_BIN_WIDTH, TRUNK
 from dereverb.dsp.vector.compiling import Floats2, Floats3, Spectra, kernel
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
-    COMPLEX,
     REAL,
     WIDTH,
     Complex2,
@@ -56,7 +55,7 @@ class Network:
         w, enhanced = self._weights, np.empty_like(linear)
         advice = np.empty((len(linear), _ADVICE), REAL)
         _advise(
-            features.per_frame.view(REAL),
+            features.per_frame,
             *w.trunk_in,
             *w.trunk,
             *w.trunk_out,
@@ -70,9 +69,9 @@ class Network:
             *w.bins,
             w.bin_out,
             self._bin_state,
-            spectra.view(COMPLEX),
-            linear.view(COMPLEX),
-            enhanced.view(COMPLEX),
+            spectra,
+            linear,
+            enhanced,
         )
         return enhanced
 

@@ -46,9 +46,9 @@ class Steering:
         """Returns the beam. `enhanced` is the network's output, and is improved in place."""
         beam = np.empty_like(enhanced)
         _steer(
-            residuals.view(COMPLEX),
-            enhanced.view(COMPLEX),
-            beam.view(COMPLEX),
+            residuals,
+            enhanced,
+            beam,
             self._correlation,
             self._speech_power,
             self._interference,

@@ -90,7 +90,7 @@ def identify(
     for m in range(len(maps)):
         for i in range(taps):
             if is_cold:
-                prefetch_next(room, (_MAPS + m) * taps + i, taps)
+                prefetch_next(room, ((_MAPS + m) * taps + i) * taps, taps)
             entry = common[i]
             for j in range(taps):
                 entry += maps[m, i, j] * reference[j]

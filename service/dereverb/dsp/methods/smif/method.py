@@ -88,8 +88,8 @@ class Smif(Method):
     def process(self, spectra: Spectra) -> Spectra:
         enhanced = self.new_frames(len(spectra))
         self._prior = _dereverberate(
-            spectra.view(COMPLEX),
-            enhanced.view(COMPLEX),
+            spectra,
+            enhanced,
             self._history,
             self._room,
             self._diagonal,
@@ -154,7 +154,7 @@ def _dereverberate(
 @step
 def _remember(x: Complex2, newest: Complex1, taps: int) -> None:
     for m in range(len(x)):
-        prefetch_next(x, m, taps)
+        prefetch_next(x, m * taps, taps)
         incoming = from_bins(newest[m])
         for i in range(taps):
             x[m, i], incoming = incoming, x[m, i]
@@ -184,7 +184,7 @@ def _estimate_source(
     source = as_real(0)
     for g in range(len(groups)):
         if is_cold:
-            prefetch_next(filters, g, size * taps)
+            prefetch_next(filters, g * size * taps, size * taps)
         source += mint.adapt_and_filter(
             filters[g], responses, energies, magnitudes, groups[g], step_size, size, taps
         )
