@@ -1,6 +1,7 @@
 """CPU per second of audio (RTF) on one core, from samples to samples, beside the peers."""
 
 import argparse
+import contextlib
 import functools
 import os
 import time
@@ -16,7 +17,7 @@ import dereverb
 from benchmarks import peers
 from benchmarks.tables import table
 from tests.support import paper
-from tests.support.server import Server
+from tests.support.server import DEREVERB, Server
 from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 
 PARTS = "network", "stages", "requests", "methods"
@@ -46,24 +47,30 @@ def nara(samples: np.ndarray) -> np.ndarray:
     return peers.nara_online(samples, delay=6, forgetting=0.97 if samples.shape[1] == 2 else 0.985)
 
 
-def requests(counts: list[int], seconds: float, rounds: int) -> str:
+def requests(counts: list[int], seconds: float, rounds: int, other: str | None) -> str:
     """All the CPU that a server spends on an upload, from the socket to the socket."""
 
-    def upload(wav: bytes) -> float:
+    def upload(server: Server, wav: bytes) -> float:
         began = server.cpu_seconds()
         for _ in range(_UPLOADS):
             server.upload(wav).raise_for_status()
         return (server.cpu_seconds() - began) / (_UPLOADS * seconds)
 
     rows = []
-    with Server() as server:
+    with contextlib.ExitStack() as stack:
+        commands = [DEREVERB, other] if other else [DEREVERB]
+        servers = [stack.enter_context(Server([command])) for command in commands]
         for mics in counts:
             samples = room(seconds, mics)
             wav, tenth = wav_bytes(to_int16(samples)), samples[: len(samples) // 10]
-            times = [(upload(wav), real_time_factor(nara, tenth)) for _ in range(rounds)]
-            own, theirs = np.min(times, axis=0)
-            rows.append([mics, f"{own:.2g}", f"{theirs:.2g}", f"{theirs / own:.0f}×"])
-    return table(["Microphones", "A whole `smif` request", NARA, "Ratio"], rows)
+            times = [
+                [*(upload(server, wav) for server in servers), real_time_factor(nara, tenth)]
+                for _ in range(rounds)
+            ]
+            own, *rivals = np.median(times, axis=0)
+            rows.append([mics, f"{own:.2g}", *(f"{t:.2g} ({t / own:.3g}×)" for t in rivals)])
+    names = ["The other release", NARA] if other else [NARA]
+    return table(["Microphones", "A whole `smif` request", *names], rows)
 
 
 def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
@@ -157,6 +164,7 @@ def main() -> None:
     parser.add_argument(
         "--only", nargs="+", choices=PARTS, default=PARTS, help="network needs the bench extra"
     )
+    parser.add_argument("--beside", help="the command of another release, for requests")
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
@@ -165,7 +173,7 @@ def main() -> None:
     if "stages" in arguments.only:
         print(stages(arguments.seconds, arguments.rounds))
     if "requests" in arguments.only:
-        print(requests(arguments.mics, arguments.seconds, arguments.rounds))
+        print(requests(arguments.mics, arguments.seconds, arguments.rounds, arguments.beside))
     if "methods" not in arguments.only:
         return
     columns = [measure(mics, arguments.seconds, arguments.rounds) for mics in arguments.mics]

@@ -65,7 +65,7 @@ def _plan(length: int) -> tuple[Ints1, Complex2]:
         return np.where(lane < rows, np.exp(-2j * np.pi * share), 0)
 
     values = np.empty((3, len(line), WIDTH), complex)
-    values[_ROWS] = turns(line * lane / rows) / np.where(2 * line % rows, 1, 2)  # Its own mirror.
+    values[_ROWS] = turns(line * lane / rows)
     values[_TWIDDLES] = turns(line * lane / length) / np.sqrt(length)
     values[_ROOTS] = turns(line / columns)
     tables = zeros(values.shape[:2], COMPLEX)
@@ -78,6 +78,7 @@ def transform(fourier: Fourier, bins: Floats1) -> None:
     """As `rfft` with norm="ortho". In `bins`, real and imaginary parts alternate."""
     frame, sizes, tables, work = fourier
     rows, columns = sizes[0], sizes[1]
+    _fold(frame, rows, columns)
     _transform_columns(frame, rows, tables, work[0])
     turn, done = 0, 1
     for radix in sizes[2:]:
@@ -102,14 +103,24 @@ def transform(fourier: Fourier, bins: Floats1) -> None:
 
 
 @step
+def _fold(frame: Floats1, rows: int, columns: int) -> None:
+    """A row's mirror image has its factors' conjugates. The two become their sum and difference."""
+    for row in range(1, (rows + 1) // 2):
+        top, bottom = frame[row * columns :], frame[(rows - row) * columns :]
+        for n in range(columns):
+            top[n], bottom[n] = top[n] + bottom[n], top[n] - bottom[n]
+
+
+@step
 def _transform_columns(frame: Floats1, rows: int, tables: Complex2, target: Complex1) -> None:
-    """Two columns at once, and each row with its mirror image, whose factors are its conjugates."""
+    """Two at once, to keep the processor busy."""
     columns = len(target)
     for pair in range(columns // 2):
-        left, right, first = as_complex(0), as_complex(0), 2 * pair
-        for row in range(rows // 2 + 1):
-            turn = tables[_ROWS, row]
-            top, bottom = first + row * columns, first + (rows - row if row else 0) * columns
+        first = 2 * pair
+        left, right = as_complex(frame[index(first)]), as_complex(frame[index(first + 1)])
+        for row in range(1, rows // 2 + 1):
+            turn = tables[_ROWS, index(row)]
+            top, bottom = first + row * columns, first + (rows - row) * columns
             left += _mirrored(frame[index(top)], frame[index(bottom)], turn)
             right += _mirrored(frame[index(top + 1)], frame[index(bottom + 1)], turn)
         target[first] = left * tables[_TWIDDLES, first]
@@ -117,8 +128,8 @@ def _transform_columns(frame: Floats1, rows: int, tables: Complex2, target: Comp
 
 
 @step
-def _mirrored(top: float, bottom: float, turn: Complex) -> Complex:
-    return (top + bottom) * turn.real + times_i(as_complex((top - bottom) * turn.imag))
+def _mirrored(summed: float, difference: float, turn: Complex) -> Complex:
+    return summed * turn.real + times_i(as_complex(difference * turn.imag))
 
 
 @step

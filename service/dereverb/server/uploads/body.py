@@ -21,6 +21,7 @@ from dereverb.server.uploads.budget import DISK, MEMORY, Budget
 SECONDS_PER_BYTE = 4e-9  # The CPU that it takes to move a body between a socket and a file.
 _TEXT_BYTES = 2 << 20  # Of all the text fields in a form.
 _BUFFER_BYTES = 16 << 20
+_WRITE_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ async def receive_body(request: Request, budget: Budget, cleanup: AsyncExitStack
     settings = resources_of(request).settings
     _make_room(int(request.headers.get("content-length", 0)), settings, budget)
     budget.need(MEMORY, "body", _BUFFER_BYTES)
-    chunks = _limited(request, budget)
+    chunks = _gathered(_limited(request, budget))
     with writing("the upload"):
         if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
             return await _receive_form(request, chunks, cleanup)
@@ -110,6 +111,18 @@ async def _limited(request: Request, budget: Budget) -> AsyncGenerator[bytes]:
         yield chunk
         if rest := throttle.pay(len(chunk) * SECONDS_PER_BYTE):
             await asyncio.sleep(rest)
+
+
+async def _gathered(chunks: AsyncGenerator[bytes]) -> AsyncGenerator[bytes]:
+    """Each write goes to a thread and back, which costs more than copying a small chunk."""
+    held: list[bytes] = []
+    size = 0
+    async for chunk in chunks:
+        held.append(chunk)
+        if (size := size + len(chunk)) >= _WRITE_BYTES:
+            yield b"".join(held)
+            held, size = [], 0
+    yield b"".join(held)
 
 
 def _make_room(size: int, settings: Settings, budget: Budget) -> None:
