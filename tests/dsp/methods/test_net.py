@@ -84,3 +84,16 @@ def test_clean_speech_passes_from_its_first_syllable(audio):
         enhanced = net(speech)
         assert level_db(enhanced) == pytest.approx(level_db(speech), abs=1)
         assert level_db(enhanced[:3200]) == pytest.approx(level_db(speech[:3200]), abs=3)
+
+
+@pytest.mark.parametrize("size", [0, features.LIMIT])
+def test_the_integer_layers_neither_overflow_nor_divide_by_zero(size):
+    """Inputs at their limit, with the signs of each unit's weights, give the largest sums."""
+    with np.load(weights.FILE) as stored:
+        per_frame = size * np.sign(stored["trunk_in.weight"], dtype=np.float32)
+        signs = np.sign(stored["bin_in.weight"][:, : features.PER_BIN].T)
+        per_bin = np.tile(size * signs, (len(per_frame), features.TILES, 1, 1))
+        gain, _ = plain.gains(stored, per_frame, per_bin)
+    ones = np.ones(gain.shape, np.complex64)
+    seen = features.Features(per_frame, np.ascontiguousarray(per_bin))
+    assert np.abs(Network(features.TILES).process(seen, ones[:, None], ones) - gain).max() < 0.02
