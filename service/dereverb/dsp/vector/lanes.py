@@ -207,7 +207,11 @@ def _function(result: Any) -> Callable[[Callable[..., list[Any]]], Callable[...,
         def binary(context: Any, a: Any, b: Any) -> Any:
             return result(a, b), lower
 
-        compiled: Callable[..., Any] = intrinsic((unary, binary)[emit.__code__.co_argcount - 2])
+        def ternary(context: Any, a: Any, b: Any, c: Any) -> Any:
+            return result(a, b, c), lower
+
+        typer = (unary, binary, ternary)[emit.__code__.co_argcount - 2]
+        compiled: Callable[..., Any] = intrinsic(typer)
         return compiled
 
     return define
@@ -238,6 +242,24 @@ def times_i(code: Any, z: list[Any]) -> list[Any]:
 def power(code: Any, z: list[Any]) -> list[Any]:
     """The squared magnitude."""
     return _add(code, _multiply(code, z[:1], z[:1]), _multiply(code, z[1:], z[1:]))
+
+
+def _add_product(code: Any, z: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+    fused = cgutils.get_or_insert_function(code.module, kind, f"llvm.fmuladd.v{WIDTH}f32")
+    real, imag = code.call(fused, [a[0], b[0], z[0]]), code.call(fused, [a[0], b[1], z[1]])
+    return [code.call(fused, [code.fneg(a[1]), b[1], real]), code.call(fused, [a[1], b[0], imag])]
+
+
+@_function(COMPLEX_LANES)
+def plus_product(code: Any, z: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
+    """z + a b, in this order. Free to reorder a long sum, LLVM runs out of registers."""
+    return _add_product(code, z, a, b)
+
+
+@_function(COMPLEX_LANES)
+def minus_product(code: Any, z: list[Any], a: list[Any], b: list[Any]) -> list[Any]:
+    return _add_product(code, z, [code.fneg(plane) for plane in a], b)
 
 
 @_function(REAL_LANES)

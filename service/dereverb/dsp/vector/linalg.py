@@ -1,7 +1,16 @@
 """Small Hermitian systems, one per lane. Only lower triangles are read or written."""
 
 from dereverb.dsp.vector.compiling import step
-from dereverb.dsp.vector.lanes import Complex1, Complex2, Real, at_least, conj, power, sqrt
+from dereverb.dsp.vector.lanes import (
+    Complex1,
+    Complex2,
+    Real,
+    at_least,
+    conj,
+    minus_product,
+    power,
+    sqrt,
+)
 
 
 @step
@@ -19,7 +28,7 @@ def factor(matrix: Complex2, loading: Real, lower: Complex2, size: int) -> None:
         for i in range(j + 1, size):
             entry = matrix[i, j]
             for k in range(j):
-                entry -= lower[i, k] * conj(lower[j, k])
+                entry = minus_product(entry, lower[i, k], conj(lower[j, k]))
             lower[i, j] = entry * reciprocal
 
 
@@ -29,7 +38,7 @@ def substitute_forward(lower: Complex2, vector: Complex1, size: int) -> None:
     for i in range(size):
         entry = vector[i]
         for k in range(i):
-            entry -= lower[i, k] * vector[k]
+            entry = minus_product(entry, lower[i, k], vector[k])
         vector[i] = entry * lower[i, i].real
 
 
@@ -40,7 +49,7 @@ def substitute_back(lower: Complex2, vector: Complex1, size: int) -> None:
         i = size - 1 - from_end
         entry = vector[i]
         for k in range(i + 1, size):
-            entry -= conj(lower[k, i]) * vector[k]
+            entry = minus_product(entry, conj(lower[k, i]), vector[k])
         vector[i] = entry * lower[i, i].real
 
 

@@ -26,6 +26,8 @@ from dereverb.dsp.vector.lanes import (
     at_least,
     at_most,
     conj,
+    minus_product,
+    plus_product,
     power,
     scratch,
     sqrt,
@@ -93,7 +95,7 @@ def identify(
                 prefetch_next(room, ((_MAPS + m) * taps + i) * taps, taps)
             entry = common[i]
             for j in range(taps):
-                entry += maps[m, i, j] * reference[j]
+                entry = plus_product(entry, maps[m, i, j], reference[j])
             ctf[m + 1, i] = _magnitude(entry)
 
 
@@ -116,13 +118,14 @@ def _regress(
         for j in range(taps):
             error = x[m + 1, j]
             for i in range(taps):
-                error -= x[0, i] * maps[m, i, j]
-            for i in range(taps):
-                maps[m, i, j] += gain[i] * error
+                error = minus_product(error, maps[m, i, j], x[0, i])
             errors[j] = error
         for i in range(taps):
+            for j in range(taps):
+                maps[m, i, j] = plus_product(maps[m, i, j], gain[i], errors[j])
+        for i in range(taps):
             for j in range(i):
-                missed[i, j] += conj(errors[i]) * errors[j]
+                missed[i, j] = plus_product(missed[i, j], conj(errors[i]), errors[j])
             missed[i, i] += power(errors[i])
     for i in range(taps):
         for j in range(i + 1):
