@@ -1,6 +1,7 @@
 """Who gets in. Limits hold for the whole server, over all its workers."""
 
 import asyncio
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,28 +10,38 @@ from dereverb.plan import Plan
 from dereverb.server.http.problems import Refusal
 from dereverb.server.processes import costs
 from dereverb.server.processes.counters import SharedCounters
+from dereverb.server.processes.throttle import MEAN_LIVE_CORES
 from dereverb.server.settings import Settings
 
 _ONE_CORE = 40  # A stream whose nominal cost is more cannot keep up with real time.
 _BEYOND_TRYING = 160  # Nor can one like this on any machine, so it is not even measured.
+_FULL = 0.8  # The share of the cores at which no stream is let in, whatever was estimated.
 
 Release = Callable[[], None]
 
 
 def calibrated(settings: Settings) -> Settings:
     """With the limit on load that this machine can keep live, unless the operator has set one."""
-    if "max_load" in settings.model_fields_set:
+    if not _follows_machine(settings):
         return settings
-    cores = min(usable_cores(), settings.workers)
-    limit = round(costs.BUSIEST * cores / costs.cores_for(costs.TYPICAL), 1)
+    limit = round(costs.BUSIEST * _cores(settings) / costs.cores_for(costs.TYPICAL), 1)
     measured = settings.model_copy(update={"max_load": limit})
     measured.model_fields_set.discard("max_load")  # It is still a default.
     return measured
 
 
+def _follows_machine(settings: Settings) -> bool:
+    return "max_load" not in settings.model_fields_set
+
+
+def _cores(settings: Settings) -> float:
+    return min(usable_cores(), settings.workers)
+
+
 class Admission:
     def __init__(self, counters: SharedCounters, settings: Settings) -> None:
         self._counters, self._settings = counters, settings
+        self._most_cores = _FULL * _cores(settings) if _follows_machine(settings) else math.inf
         self._trials = ThreadPoolExecutor(1, "trial")
         self.draining = asyncio.Event()
         self.out_of_time = asyncio.Event()  # The drain has lasted as long as it may.
@@ -55,7 +66,7 @@ class Admission:
         """Refuses what would never be admitted, however long the client waited."""
         self.check_channels(plan.channels)
         cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
-        if "max_load" not in self._settings.model_fields_set:
+        if _follows_machine(self._settings):
             limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))
             if cost < _BEYOND_TRYING:
                 cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
@@ -68,6 +79,16 @@ class Admission:
         return cost
 
     def admit_stream(self, cost: float) -> Release:
+        """A shared host can slow down, and an array can turn out to be a costlier call."""
+        self.check_ready()
+        busy, load = map(self._counters.total, (MEAN_LIVE_CORES, "load"))
+        # With few streams, it is uploads or fast senders that keep it busy, and they give way.
+        if busy > self._most_cores and load > self._settings.max_load / 2:
+            raise Refusal(
+                "server_busy",
+                f"Live streams are using {busy:.1f} cores, and one more would make them late. "
+                "Try again shortly, or set DEREVERB_MAX_LOAD.",
+            )
         return self._claim("stream", {"streams": 1, "load": cost})
 
     def admit_upload(self) -> Release:

@@ -16,7 +16,7 @@ _BAREST = Plan.make(16_000, 1, Options(method="none"))
 _SOCKET_SHARE = 0.45  # Of a typical stream's nominal cost, which every stream has.
 
 # From the load benchmark: see docs/sizing.md.
-_SOCKET_IN_BAREST = 1.5  # The socket costs this many times a stream that computes nothing.
+_SOCKET_IN_BAREST = 2.2  # The socket costs this many times a stream that computes nothing.
 _CROWDING = 1.2  # With many streams, state comes from memory and not from a cache.
 BUSIEST = 0.7  # The share of a core that live streams may fill.
 
@@ -51,9 +51,8 @@ def in_64ths(cost: float) -> float:
 
 
 def cores_for(plan: Plan) -> float:
-    return _CROWDING * _engine_cores(_kind(plan)) + _SOCKET_IN_BAREST * _engine_cores(
-        _kind(_BAREST)
-    )
+    socket = _SOCKET_IN_BAREST * _engine_cores(_kind(_BAREST))
+    return socket + _CROWDING * _engine_cores(_kind(plan))
 
 
 def _kind(plan: Plan) -> Plan:

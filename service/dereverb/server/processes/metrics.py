@@ -14,7 +14,7 @@ from prometheus_client.metrics_core import (
 from dereverb.server.http.problems import STATUSES
 from dereverb.server.processes.counters import SharedCounters
 from dereverb.server.processes.doorman import CONNECTIONS
-from dereverb.server.processes.throttle import LIVE_CORES
+from dereverb.server.processes.throttle import LIVE_CORES, MEAN_LIVE_CORES
 from dereverb.server.settings import Settings
 
 GAUGES = {
@@ -65,10 +65,9 @@ _HISTOGRAMS = {
 _BOUNDS = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0
 _BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name in _HISTOGRAMS}
 
+PASSING = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES]  # These end with their worker.
 COLUMNS = [
-    *GAUGES,
-    CONNECTIONS,
-    LIVE_CORES,
+    *PASSING,
     *(f"{name}:{value}" for name, (_, _, values) in _COUNTERS.items() for value in values),
     *_HISTOGRAMS,
     *itertools.chain(*_BUCKETS.values()),

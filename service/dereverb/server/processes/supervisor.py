@@ -16,11 +16,9 @@ from dereverb.dsp.vector.compiling import cache_folder
 from dereverb.server.app import make_recogniser
 from dereverb.server.processes.admission import calibrated
 from dereverb.server.processes.counters import SharedCounters
-from dereverb.server.processes.doorman import CONNECTIONS
 from dereverb.server.processes.logs import configure_logging, log
-from dereverb.server.processes.metrics import COLUMNS, GAUGES
+from dereverb.server.processes.metrics import COLUMNS, PASSING
 from dereverb.server.processes.sockets import bind_listener
-from dereverb.server.processes.throttle import LIVE_CORES
 from dereverb.server.processes.worker import STOP_SIGNALS, Worker
 from dereverb.server.settings import Settings
 from dereverb.stream import warm_up
@@ -93,7 +91,7 @@ class _Supervisor:
     def _replace(self, index: int) -> None:
         status = self._workers.pop(index).exitcode
         self._counters.write_as(index)
-        self._counters.clear([*GAUGES, CONNECTIONS, LIVE_CORES])  # Its streams went with it.
+        self._counters.clear(PASSING)
         if not self._stopping:
             log("worker died, and is being replaced", logging.ERROR, status=status)
             time.sleep(0.2)

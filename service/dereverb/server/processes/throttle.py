@@ -15,11 +15,12 @@ from collections.abc import Callable
 
 from dereverb.server.processes.counters import SharedCounters
 
-LIVE_CORES = "live_cores"
+LIVE_CORES, MEAN_LIVE_CORES = "live_cores", "mean_live_cores"  # The recent peak, and the mean.
 SLICE_SECONDS = 0.004  # Background work pays for its CPU in amounts of about this much.
 _USABLE = 0.8  # Of the cores. The rest is for bursts, and for a stream that has just come.
 _LEAST_SHARE = 0.02  # Of a core, so that an upload on a full server still ends.
 _FADING = 0.8  # Of the highest live use, in each tick.
+_MEAN_SECONDS = 2.0
 _NICENESS = 10
 
 
@@ -30,7 +31,7 @@ class Throttle:
         self._counters, self._cores, self._workers = counters, cores, workers
         self._lock = threading.Lock()
         self._next_turn = 0.0
-        self._live_cores = self._live_seconds = self._loop_seconds = 0.0
+        self._live_cores = self._mean_cores = self._live_seconds = self._loop_seconds = 0.0
 
     def count_live(self, cpu_seconds: float) -> None:
         """Live work that was done off the event loop."""
@@ -42,7 +43,9 @@ class Throttle:
         used = self._live_seconds + loop_seconds - (self._loop_seconds or loop_seconds)
         self._live_seconds, self._loop_seconds = 0.0, loop_seconds
         self._live_cores = max(used / seconds, _FADING * self._live_cores)
+        self._mean_cores += (used - self._mean_cores * seconds) / max(_MEAN_SECONDS, seconds)
         self._counters.set(LIVE_CORES, self._live_cores)
+        self._counters.set(MEAN_LIVE_CORES, self._mean_cores)
 
     def pay(self, cpu_seconds: float) -> float:
         """How long to rest after this much background work."""
