@@ -18,6 +18,7 @@ from tests.support.server import Server, wait_until
 from tests.support.sounds import RATE, scene, to_int16
 
 PIECES = 12  # Of a minute. Small, so that the memory measured is the stream's and not the input's.
+VISITORS = {}, {"method": "smif-net"}, {"method": "smif-net", "playback": 7}
 
 
 def hard_minute(speech: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
@@ -73,8 +74,10 @@ def soak_server(connections: int) -> list[str]:
 
     def visit(n: int) -> None:
         """Ends by a reset or a plain close, at any byte of a message."""
-        with Device(server, channels=8).socket as connection, contextlib.suppress(OSError):
-            message = struct.pack("!BBQI", 0x82, 0xFF, len(pcm), 0) + pcm
+        device = Device(server, channels=8, **VISITORS[n % len(VISITORS)])
+        with device.socket as connection, contextlib.suppress(OSError):
+            audio = pcm[: len(pcm) // 50] if n % 5 == 0 else pcm
+            message = struct.pack("!BBQI", 0x82, 0xFF, len(audio), 0) + audio
             connection.sendall((2 * message)[: np.random.default_rng(n).integers(2 * len(message))])
             connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", n % 2, 0))
 

@@ -78,7 +78,7 @@ def check(
         ready = time.monotonic() - began
         assert "compiling" not in server.log, "the image had no kernels for this processor"
         assert server.family()[0].uids().real != 0
-        assert server.metric("max_streams") == 75, "the quota was not honoured"
+        assert server.metric("max_streams") == 150, "the quota was not honoured"
         health = inside(root, config, *config["Healthcheck"]["Test"][1:], DEREVERB_PORT=server.port)
         subprocess.run(health, check=True)
         assert server.upload(SAMPLE.read_bytes()).status_code == 200
@@ -92,7 +92,7 @@ def check(
             cpu = server.metric("cpu_seconds_total", route="stream") * rate / len(samples)
             server.process.terminate()
             ending = read_to_end(socket)
-        assert (ending.kinds, ending.close_code) == (["Draining", "Metadata"], 1012)
+        assert (ending.kinds, ending.close_code) == (["Draining", "Metadata"], 1012), ending
         assert server.process.wait(30) == 0
     agreement = agreement_db(dereverb.enhance(samples, rate), enhanced)
     assert agreement > 60
@@ -119,7 +119,9 @@ def main() -> None:
         if qemu := shutil.which("qemu-x86_64-static"):
             shutil.copy(qemu, root)
             launcher = "/qemu-x86_64-static", "-cpu", "Nehalem", "/opt/dereverb/bin/python"
-            check(root, config, arguments.recording, "an emulated Nehalem", *launcher)
+            # Emulated, it is slower than real time, and would refuse the stream by default.
+            title = "an emulated Nehalem"
+            check(root, config, arguments.recording, title, *launcher, DEREVERB_MAX_LOAD=1)
     finally:
         output("buildah", "rm", container)
 

@@ -36,7 +36,7 @@ METHODS: dict[MethodName, type[Method]] = {
     "none": Untouched,
 }
 _TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
-_SLICE_WORK = 4e6  # About 10 ms of CPU.
+_SLICE_WORK = 4e6  # A few milliseconds of CPU.
 _FIXED_BYTES = 1 << 20
 _PARTIES = "separate", "surround"
 _CENTRE, _LOW_FREQUENCY = 2, 3  # In a WAV's order of speakers.

@@ -24,7 +24,7 @@ from dereverb.server.streams.shortcut import EXTENSION, FAILURE, Reply, Shortcut
 NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
 LAST_CALL_SECONDS = 3  # After the grace period, for working off what a fast sender has queued.
 
-# Work is counted in seconds of a typical stream, each about 5 ms of CPU.
+# Work is counted in seconds of a typical stream, each about 10 ms of CPU.
 _INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to hand to a thread.
 _PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
 _FLUSH_SECONDS = 0.048
