@@ -15,10 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.boxing import unbox_array
 from numba.core.typeconv import Conversion
 from numba.extending import (
-    NativeValue,
     intrinsic,
     lower_builtin,
     lower_cast,
@@ -26,12 +24,12 @@ from numba.extending import (
     models,
     register_model,
     type_callable,
-    unbox,
 )
 from numpy.typing import NDArray
 
+from dereverb.dsp.vector.tiles import CACHE_LINE, array_of, on_stack
+
 WIDTH = 16
-CACHE_LINE = 64
 # 16 floats; and 16 real parts, then 16 imaginary ones. With fields, a view would run Python code.
 REAL, COMPLEX = np.dtype(f"V{4 * WIDTH}"), np.dtype(f"V{8 * WIDTH}")
 
@@ -77,39 +75,14 @@ _INT = ir.IntType(32)
 _FUSE = ("contract", "reassoc", "nsz")  # Allows fused multiply-adds, and still honours NaN.
 
 
-class _Tiles(types.Array):  # type: ignore[misc]
-    """A kernel takes any array as this, and sees its last axis as so many tiles."""
-
-
-register_model(_Tiles)(models.ArrayModel)
-
-
-@unbox(_Tiles)  # type: ignore[untyped-decorator]
-def _unbox_tiles(kind: Any, value: Any, c: Any) -> Any:
-    """It spares every call a view of each array, which would cost more than a small kernel."""
-    code, plain = c.builder, unbox_array(kind, value, c)
-    array = c.context.make_array(kind)(c.context, code, plain.value)
-    size = cgutils.intp_t(c.context.get_abi_sizeof(c.context.get_data_type(kind.dtype)))
-    shape, strides = (cgutils.unpack_tuple(code, each) for each in (array.shape, array.strides))
-    shape[-1], strides[-1] = code.udiv(code.mul(shape[-1], array.itemsize), size), size
-    c.context.populate_array(
-        array, data=array.data, shape=shape, strides=strides, itemsize=size, meminfo=None
-    )
-    return NativeValue(array._getvalue(), is_error=plain.is_error)
-
-
-def _array(lanes: _Lanes, dimensions: int) -> Any:
-    return _Tiles(lanes, dimensions, "C", aligned=False)
-
-
-Real1 = Annotated[Any, _array(REAL_LANES, 1)]
-Real2 = Annotated[Any, _array(REAL_LANES, 2)]
-Real3 = Annotated[Any, _array(REAL_LANES, 3)]
-Real4 = Annotated[Any, _array(REAL_LANES, 4)]
-Complex1 = Annotated[Any, _array(COMPLEX_LANES, 1)]
-Complex2 = Annotated[Any, _array(COMPLEX_LANES, 2)]
-Complex3 = Annotated[Any, _array(COMPLEX_LANES, 3)]
-Complex4 = Annotated[Any, _array(COMPLEX_LANES, 4)]
+Real1 = Annotated[Any, array_of(REAL_LANES, 1)]
+Real2 = Annotated[Any, array_of(REAL_LANES, 2)]
+Real3 = Annotated[Any, array_of(REAL_LANES, 3)]
+Real4 = Annotated[Any, array_of(REAL_LANES, 4)]
+Complex1 = Annotated[Any, array_of(COMPLEX_LANES, 1)]
+Complex2 = Annotated[Any, array_of(COMPLEX_LANES, 2)]
+Complex3 = Annotated[Any, array_of(COMPLEX_LANES, 3)]
+Complex4 = Annotated[Any, array_of(COMPLEX_LANES, 4)]
 
 register_model(_RealLanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 register_model(_ComplexLanes)(
@@ -315,26 +288,3 @@ def to_bins(code: Any, z: list[Any]) -> list[Any]:
 def scratch(dtype: np.dtype[Any], *shape: int) -> Callable[[], Any]:
     """Make a function that gives the step which calls it an uninitialised array on the stack."""
     return on_stack(REAL_LANES if dtype == REAL else COMPLEX_LANES, dtype.itemsize, shape)
-
-
-def on_stack(lanes: Any, itemsize: int, shape: tuple[int, ...]) -> Callable[[], Any]:
-    kind, strides = _array(lanes, len(shape)), np.empty(shape, f"V{itemsize}").strides
-
-    def lower(context: Any, code: Any, signature: Any, values: Any) -> Any:
-        item = context.get_data_type(kind.dtype)
-        with code.goto_entry_block():
-            memory = code.alloca(ir.ArrayType(item, int(np.prod(shape))))
-            memory.align = CACHE_LINE
-        array = context.make_array(kind)(context, code)
-        context.populate_array(
-            array,
-            data=code.bitcast(memory, item.as_pointer()),
-            shape=[cgutils.intp_t(size) for size in shape],
-            strides=[cgutils.intp_t(stride) for stride in strides],
-            itemsize=itemsize,
-            meminfo=None,
-        )
-        return array._getvalue()
-
-    allocate: Callable[[], Any] = intrinsic(lambda context: (kind(), lower))
-    return allocate

@@ -10,7 +10,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from dereverb.dsp.vector.lanes import REAL_LANES, WIDTH, Real, on_stack
+from dereverb.dsp.vector.lanes import REAL_LANES, WIDTH, Real
+from dereverb.dsp.vector.tiles import on_stack
 
 LARGEST = 2**15 - 1  # In a pair.
 

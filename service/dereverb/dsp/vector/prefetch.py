@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from dereverb.dsp.vector.compiling import step
-from dereverb.dsp.vector.lanes import CACHE_LINE
+from dereverb.dsp.vector.tiles import CACHE_LINE
 
 _WORD = ir.IntType(32)
 _READ_DATA_INTO_L2 = _WORD(0), _WORD(2), _WORD(1)

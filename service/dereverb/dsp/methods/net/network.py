@@ -54,14 +54,7 @@ class Network:
         """Its estimate of the direct sound, as (frames, bins)."""
         w, enhanced = self._weights, np.empty_like(linear)
         advice = np.empty((len(linear), _ADVICE), REAL)
-        _advise(
-            features.per_frame,
-            *w.trunk_in,
-            *w.trunk,
-            *w.trunk_out,
-            self._trunk_state,
-            advice,
-        )
+        _advise(features.per_frame, *w.trunk_in, *w.trunk, *w.trunk_out, self._trunk_state, advice)
         _enhance_bins(
             features.per_bin.view(REAL)[..., 0],
             advice,
