@@ -23,3 +23,8 @@ def test_clipping_is_noticed_in_any_sample():
         warn_if_clipped(row, warnings.append)
         warn_if_clipped(-1.01 * row, warnings.append)
     assert len(warnings) == 37
+
+
+def test_channels_are_interleaved():
+    channels = (INTEGERS / 2**15).astype(np.float32).reshape(4, -1)
+    assert LINEAR16.encode(channels.T) == INTEGERS.reshape(4, -1).T.tobytes()

@@ -45,8 +45,8 @@ class Encoding:
     def encode(self, samples: Samples) -> bytes:
         """Little-endian. Integers are rounded, and saturate."""
         if self.width == 2:
-            shorts = np.empty(len(samples), np.int16)
-            linear16.to_integers(np.ascontiguousarray(samples, np.float32), shorts)
+            shorts = np.empty(samples.size, np.int16)
+            linear16.to_integers(np.ascontiguousarray(samples, np.float32).ravel(), shorts)
             return shorts.tobytes()
         if self.is_float:
             return samples.astype(f"<f{self.width}").tobytes()
