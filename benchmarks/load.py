@@ -13,6 +13,7 @@ import socket
 import time
 
 import numpy as np
+import psutil
 from websockets.client import ClientProtocol
 from websockets.frames import Frame, Opcode
 from websockets.uri import parse_uri
@@ -94,6 +95,11 @@ def disturb(server: Server, kind: str, samples: np.ndarray, until: float) -> Non
             server.stream(map(bytes, np.array_split(long, 15_000)), channels=long.shape[1])
 
 
+def stolen_seconds() -> float:
+    """How long a virtual machine's host has kept its cores waiting. That makes replies late."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--streams", type=int, default=40)
@@ -123,10 +129,11 @@ def main() -> None:
                 devices.append(Device(server, **query))
         for device in devices:
             stack.enter_context(device.socket)
-        cpu, own = -server.cpu_seconds(), -time.process_time()
+        cpu, own, stolen = -server.cpu_seconds(), -time.process_time(), -stolen_seconds()
         latencies = hold(devices, samples, seconds, arguments.message_ms / 1000)
         cpu = (cpu + server.cpu_seconds()) / seconds / len(devices)
         own = (own + time.process_time()) / seconds
+        stolen = (stolen + stolen_seconds()) / seconds
         memory = sum(process.memory_full_info().pss for process in server.family())
     bare = np.median([*bare, *(real_time_factor(engine, samples) for _ in range(5))])
 
@@ -138,6 +145,7 @@ def main() -> None:
         "Server CPU per stream": "" if arguments.beside else f"{cpu:.4f}",
         "Against the bare engine": "" if arguments.beside else f"{cpu / bare:.2f}×",
         "This program": f"{own:.2f} cores",
+        "Taken by the host": f"{stolen:.2f} cores",
         "Memory": f"{memory / 1e6:.0f} MB",
     }
     print(table(list(results), [list(results.values())]))
