@@ -1,7 +1,11 @@
 PYTHON ?= python3
 WORK ?= build/training
+WEIGHTS ?= service/dereverb/dsp/methods/net/weights.npz
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
+# With these, glibc keeps a step's large arrays for the next, and does not map them afresh.
+TRAIN := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
+	$(BIN)/python -m training.train
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
 .PHONY: run test test-core lint bench weights sample lock
@@ -29,13 +33,10 @@ bench: .venv/for-developing
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.quality $(AUDIO)
 
-# Remakes smif-net's weights from the folders SPEECH and NOISE. Run it again to resume.
-weights: .venv/for-running
-	$(INSTALL) --editable '.[training]'
-	$(BIN)/python -m training.simulate $(SPEECH) $(NOISE) $(WORK)
-	MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
-		$(BIN)/python -m training.train $(WORK)
-	$(BIN)/python -m training.export $(WORK)
+# Trains smif-net on the folder AUDIO, with the flags in TRAINING. Run it again to resume.
+weights: .venv/for-training
+	$(TRAIN) $(AUDIO) $(WORK) $(TRAINING)
+	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/network.npz $(WEIGHTS)
 
 # Needs espeak-ng.
 sample: .venv/for-developing
@@ -44,7 +45,7 @@ sample: .venv/for-developing
 # Needs uv.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		$(addprefix --extra=,bench dev formats microphone) \
+		$(addprefix --extra=,bench dev microphone training) \
 		pyproject.toml clients/python/pyproject.toml --output-file requirements.lock
 
 .venv/for-running: $(SOURCES) | $(BIN)/python
@@ -53,6 +54,10 @@ lock:
 
 .venv/for-developing: .venv/for-running
 	$(INSTALL) --editable '.[dev]' --editable 'clients/python[microphone]'
+	touch $@
+
+.venv/for-training: .venv/for-running
+	$(INSTALL) --editable '.[training]'
 	touch $@
 
 $(BIN)/python:

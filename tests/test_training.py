@@ -1,18 +1,27 @@
 """Training needs PyTorch, which the product does not. What leads up to it is tested without."""
 
+import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
 
 import dereverb
-from dereverb.dsp.methods.net import weights
-from dereverb.dsp.stft import Synthesiser
+from dereverb.dsp.methods.net import network as runtime
+from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from tests.support.sounds import RATE, ROOT, agreement_db, scene
-from training import examples, material, plain
-from training.scenes import make_scene
+from training import corpus
+from training.examples import observe
+from training.scenes import KINDS, make_scene
+
+
+@pytest.fixture(scope="module")
+def torch():
+    pytest.importorskip("pesq", reason="needs the training extra")
+    return pytest.importorskip("torch", reason="needs the training extra")
 
 
 @pytest.fixture(scope="module")
@@ -22,52 +31,80 @@ def folder(tmp_path_factory):
         (root / kind).mkdir()
     for n in range(3):
         soundfile.write(root / f"speech/{n}-1.flac", scene(3.0, 1, seed=n)[1], RATE)
-        soundfile.write(
-            root / f"noise/{n}.flac", np.random.default_rng(n).normal(0, 0.1, RATE), RATE
-        )
+        noise = np.random.default_rng(n).normal(0, 0.1, RATE)
+        soundfile.write(root / f"noise/{n}.flac", noise, RATE)
+    (root / "files.tsv").write_text(
+        "path\tlicence\tauthor\turl\nnoise/0.flac\tCC BY\tFirst\tsite/0\n"
+        "noise/1.flac\tCC0\tSecond\t\nnoise/gone.flac\tCC BY\tThird\t\n"
+    )
     return root
 
 
 @pytest.fixture(scope="module")
-def sounds(folder):
-    training, validation = material.load(folder / "speech", folder / "noise", folder / "decoded")
-    assert (len(training.talkers), len(validation.talkers)) == (2, 1)
-    return training
+def corpora(folder):
+    return corpus.load(folder, folder / "work")
 
 
-def test_an_example_depends_on_its_seed_alone(sounds):
-    def stored(seed):
-        random = np.random.default_rng(seed)
-        made = make_scene(random, sounds)
-        return examples.store(examples.observe(made), made.level, random)
-
-    first = stored(0)
-    assert first.tobytes() == stored(0).tobytes() != stored(1).tobytes()
-    assert np.isfinite(first["spectra"]).all()
-
-
-def test_training_sees_what_the_product_computes(sounds):
-    made = make_scene(np.random.default_rng(2), sounds, is_close=True)
-    example = examples.observe(made)
-    with np.load(weights.FILE) as stored:
-        gain, share = plain.gains(stored, example.per_frame[:200], example.per_bin[:200])
-    spectra = gain * (example.linear[:200] + share * (example.reference - example.linear)[:200])
-    theirs = Synthesiser(example.framing).process(np.pad(np.complex64(spectra), ((0, 0), (0, 16))))
-    ours = dereverb.enhance(made.heard, made.rate, method="smif-net")[: len(theirs)]
-    assert agreement_db(theirs[RATE:], ours[RATE:]) > 30
-
-
-def test_the_whole_recipe_runs_and_resumes(folder):
-    pytest.importorskip("torch", reason="needs the training extra")
-    pytest.importorskip("pesq", reason="needs the training extra")
-
-    def step(name, *arguments):
-        command = [sys.executable, "-m", f"training.{name}", *map(str, arguments)]
-        return subprocess.check_output(command, cwd=ROOT, text=True)
-
-    step(
-        "simulate", folder / "speech", folder / "noise", folder, "--examples", 1, "--validation", 1
+def test_no_talker_is_both_trained_on_and_held_out(corpora):
+    random = np.random.default_rng(0)
+    training, held_out = (
+        {each.clip(random, "speech").samples.tobytes() for _ in range(30)} for each in corpora
     )
-    step("train", folder, "--steps", 1, "--rows", 2)
-    assert "From step 1 of 2" in step("train", folder, "--steps", 2, "--rows", 2)
-    assert "Wrote step 2" in step("export", folder, "--output", folder / "weights.npz")
+    assert (len(training), len(held_out), len(training | held_out)) == (2, 1, 3)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_example_depends_on_its_seed_alone(corpora, kind):
+    def spectra(seed):
+        return observe(make_scene(np.random.default_rng(seed), corpora[0], kind)).spectra
+
+    first = spectra(0)
+    assert first.tobytes() == spectra(0).tobytes() != spectra(1).tobytes()
+    assert np.isfinite(first).all()
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [{}, {"outer": 16, "inner": 48, "units": 64, "blocks": 3, "full_band": 0}],
+    ids=["default", "other"],
+)
+def test_the_kernels_run_a_network_of_any_size_as_pytorch_does(torch, sizes):
+    from training.model import Network, Shape, apply_masks
+
+    torch.manual_seed(0)
+    model = Network(Shape(**sizes)).requires_grad_(False)
+    for weights in model.parameters():
+        weights += 0.05 * torch.randn_like(weights)
+    features = torch.randn(40, 1, BANDS, FEATURES)
+    linear, reference = torch.randn(2, 40, 1, len(BAND_OF_BIN), dtype=torch.complex64)
+    theirs = apply_masks(model(features, model.new_state(1))[0], linear, reference)[:, 0].numpy()
+    program = runtime.build({name: x.numpy() for name, x in model.state_dict().items()})
+    ours = runtime.Network(program).process(
+        features[:, 0].numpy(), reference.numpy(), linear[:, 0].numpy()
+    )
+    assert np.abs(ours - theirs).max() < 5e-3
+    assert np.abs(theirs / linear[:, 0].numpy()).std() > 0.05
+
+
+def test_training_sees_what_the_product_computes(torch, corpora):
+    from training import checkpoints, train
+
+    made = make_scene(np.random.default_rng(2), corpora[0], "room", RATE)
+    _, theirs = train.enhance(train.restore(checkpoints.load(runtime.WEIGHTS)), made)
+    ours = dereverb.enhance(made.heard, RATE, method="smif-net")[: len(theirs)]
+    assert agreement_db(theirs[RATE:] * made.level, ours[RATE:]) > 30
+
+
+def test_the_recipe_runs_resumes_and_writes_what_the_product_reads(torch, folder):
+    def make_weights(steps):
+        flags = f"TRAINING=--steps {steps} --rows 1 --validation 0"
+        places = f"AUDIO={folder}", f"WORK={folder / 'work'}", f"WEIGHTS={folder / 'new.npz'}"
+        command = ["make", "--old-file=.venv/for-training", "weights", *places, flags]
+        subprocess.run([*command, f"BIN={Path(sys.executable).parent}"], cwd=ROOT, check=True)
+        with np.load(folder / "new.npz") as weights:
+            return runtime.build(weights).parameters, json.loads(str(weights["about"]))["step"]
+
+    (first, step), (second, next_step) = make_weights(2), make_weights(3)
+    assert (step, next_step) == (2, 3)
+    assert 0 < np.abs(second - first).max() < 0.02
+    assert (folder / "new.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]

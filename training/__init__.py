@@ -1,1 +1,1 @@
-"""Makes smif-net's weights: `simulate`, `train`, `export`. It is not installed with the product."""
+"""Makes the networks' weights, with `train` and then `publish`. It is not part of the product."""

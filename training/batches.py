@@ -1,61 +1,65 @@
-"""Stored examples as batches. Each row of a batch follows one example from its start to its end."""
+"""Batches from a pool of fresh scenes. Each scene is heard in order, with its own network state."""
 
-from pathlib import Path
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from training.examples import FEATURE_STEP, FRAMES, KEPT_BINS
+from training.examples import FRAMES, Example
+from training.model import State
 
-CHUNK = 100  # Frames in a step. The network's state is carried from each step to the next.
-_CHUNKS = FRAMES // CHUNK
-_RUNS_ON = 0.3  # The share of examples that inherit a state, as a long stream does.
+CHUNK = 66  # Frames in a step.
+_PASSES = 3  # Over each scene. Making one costs nearly as much as a pass.
+_CONTINUES = 0.25  # The share of passes that inherit a state, as a long stream does.
 
 
-class Batch(NamedTuple):
-    per_frame: torch.Tensor  # (frames, rows, PER_FRAME)
-    per_bin: torch.Tensor  # (frames, rows, bins, PER_BIN)
-    bins: torch.Tensor  # (rows, bins)
-    spectra: torch.Tensor  # (5, frames, rows, bins)
-    keeps_state: torch.Tensor  # (rows,)
+@dataclass
+class _Stream:
+    example: Example
+    state: State
+    frame: int
+    passes_left: int
 
 
 class Batches:
-    """A batch depends on the seed and the step alone, so a run can resume anywhere."""
+    def __init__(
+        self,
+        make_example: Callable[[], Example],
+        new_state: State,
+        random: np.random.Generator,
+        pool: int,
+    ) -> None:
+        """`new_state` is that of one row."""
+        self._make_example, self._new_state, self._random = make_example, new_state, random
+        # They are staggered, so that they do not all start or end together.
+        self._streams = [
+            _Stream(make_example(), new_state, n * CHUNK % (FRAMES - CHUNK), 1 + n % _PASSES)
+            for n in range(pool)
+        ]
+        self._drawn: list[_Stream] = []
 
-    def __init__(self, folder: Path, rows: int, bins: int, seed: int) -> None:
-        shards = [np.load(path, mmap_mode="r") for path in sorted(folder.glob("*.npy"))]
-        if not shards:
-            raise SystemExit(f"There are no examples in {folder}. Run training.simulate first.")
-        self._examples = [example for shard in shards for example in np.asarray(shard)]
-        self._rows, self._bins, self._seed = rows, bins, seed
+    def draw(self, rows: int) -> tuple[Tensor, Tensor, State]:
+        """Features and spectra as in an `Example`, with rows as their second axis, and a state."""
+        self._drawn = [
+            self._streams[n] for n in self._random.permutation(len(self._streams))[:rows]
+        ]
+        chunks = [(each.example, slice(each.frame, each.frame + CHUNK)) for each in self._drawn]
+        features = np.stack([example.features[frames] for example, frames in chunks], axis=1)
+        spectra = np.stack([example.spectra[frames] for example, frames in chunks], axis=1)
+        states = zip(*(each.state for each in self._drawn), strict=True)
+        state = [torch.cat(parts) for parts in states]
+        return torch.from_numpy(features).float(), torch.from_numpy(spectra), state
 
-    def __len__(self) -> int:
-        return len(self._examples)
-
-    def at(self, step: int) -> Batch:
-        rows = [self._row(row, *divmod(step + row, _CHUNKS)) for row in range(self._rows)]
-        per_frame, per_bin, bins, spectra, keeps = (
-            torch.from_numpy(np.stack(part)) for part in zip(*rows, strict=True)
-        )
-        return Batch(
-            per_frame.transpose(0, 1).contiguous() * FEATURE_STEP,
-            per_bin.permute(2, 0, 1, 3).contiguous() * FEATURE_STEP,
-            bins.long(),
-            spectra.permute(3, 2, 0, 1).contiguous().float(),
-            keeps,
-        )
-
-    def _row(self, row: int, turn: int, chunk: int) -> tuple[np.ndarray, ...]:
-        random = np.random.default_rng([self._seed, row, turn])
-        example = self._examples[random.integers(len(self._examples))]
-        bins = random.choice(KEPT_BINS, self._bins, replace=False)
-        frames = slice(chunk * CHUNK, (chunk + 1) * CHUNK)
-        return (
-            example["per_frame"][frames],
-            example["per_bin"][bins, frames],
-            example["bins"][bins],
-            example["spectra"][bins, frames],
-            np.array(chunk > 0 or random.random() < _RUNS_ON),
-        )
+    def advance(self, state: State) -> None:
+        """Takes the state at the end of the batch that was drawn last."""
+        for row, stream in enumerate(self._drawn):
+            stream.state = [part[row : row + 1].detach().float().clone() for part in state]
+            stream.frame += CHUNK
+            if stream.frame + CHUNK > FRAMES:
+                stream.frame, stream.passes_left = 0, stream.passes_left - 1
+                if not stream.passes_left:
+                    stream.example, stream.passes_left = self._make_example(), _PASSES
+                if self._random.random() > _CONTINUES:
+                    stream.state = self._new_state

@@ -1,68 +1,117 @@
-"""The network, in PyTorch. `dereverb.dsp.methods.net.network` runs the same one."""
+"""The live network, in PyTorch. `dereverb.dsp.methods.net` runs the same one.
+
+Activations are (frames, rows, positions, channels), where a position is a range of frequencies.
+"""
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
 
-from dereverb.dsp.methods.net.features import FINE_TILES, PER_BIN, PER_FRAME, TILES
-from dereverb.dsp.methods.net.weights import MOST_GAIN, PER_BIN_WIDTH, TRUNK
-from dereverb.dsp.vector.lanes import WIDTH
+from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
+from dereverb.dsp.methods.net.network import MOST_GAIN
 
-State = list[Tensor]  # The hidden state and the cell of the trunk, and then those of the bins.
+PATCH = 4  # Bands at each position of the outer layers.
+State = list[Tensor]  # Each LSTM's hidden state and then its cell, as (rows, positions, units).
 
 
 @dataclass(frozen=True)
 class Shape:
-    trunk: int = TRUNK
-    layers: int = 1
-    per_bin: int = PER_BIN_WIDTH
+    outer: int = 32  # Channels of the first and last layers...
+    inner: int = 32  # ...and of the blocks, which have half as many positions.
+    units: int = 32  # Of the LSTM in each block.
+    blocks: int = 2
+    full_band: int = 96  # Units of the LSTM that sees all positions at once. May be 0.
+
+
+class FrequencyConvolution(nn.Conv2d):
+    def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, (1, size), (1, stride), (0, 1))
+
+    def forward(self, x: Tensor) -> Tensor:
+        # As an image with its channels last, it needs no copy.
+        return super().forward(x.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+
+
+class Recurrence(nn.Module):
+    """An LSTM in time that all positions share, and a projection back to the input's size."""
+
+    def __init__(self, inputs: int, units: int, outputs: int) -> None:
+        super().__init__()
+        self.lstm, self.project = nn.LSTM(inputs, units), nn.Linear(units, outputs)
+        with torch.no_grad():
+            self.lstm.bias_hh_l0[units : 2 * units] += torch.linspace(0, 3, units)
+
+    def forward(self, x: Tensor, state: State, new_state: State) -> Tensor:
+        before = state[len(new_state) : len(new_state) + 2]
+        y, after = self.lstm(x.flatten(1, 2), [part.flatten(0, 1)[None] for part in before])
+        new_state += [part.view_as(before[0]) for part in after]
+        return self.project(y).unflatten(1, x.shape[1:3])
+
+
+class Block(nn.Module):
+    def __init__(self, positions: int, shape: Shape) -> None:
+        super().__init__()
+        self.mix = nn.Parameter(torch.zeros(positions, positions))
+        self.convolution = FrequencyConvolution(shape.inner, shape.inner)
+        self.recurrence = Recurrence(shape.inner, shape.units, shape.inner)
+
+    def forward(self, x: Tensor, state: State, new_state: State) -> Tensor:
+        mixed = x + nn.functional.linear(x.transpose(2, 3).contiguous(), self.mix).transpose(2, 3)
+        x = x + self.convolution(mixed).relu_()
+        return x + self.recurrence(x, state, new_state)
 
 
 class Network(nn.Module):
-    """A trunk hears the whole frame, and advises a small LSTM that all bins share."""
-
     def __init__(self, shape: Shape) -> None:
         super().__init__()
-        self.shape = shape
-        self.trunk_in = nn.Linear(PER_FRAME, shape.trunk)
-        self.trunk = nn.LSTM(shape.trunk, shape.trunk, shape.layers)
-        self.trunk_out = nn.Linear(shape.trunk, TILES * shape.per_bin + FINE_TILES * WIDTH)
-        self.bin_in = nn.Linear(PER_BIN + 1, shape.per_bin, bias=False)
-        self.bins = nn.LSTM(shape.per_bin, shape.per_bin)
-        self.bin_out = nn.Linear(2 * shape.per_bin, 2)
-        with torch.no_grad():
-            for lstm in self.trunk, self.bins:  # It starts out remembering.
-                lstm.bias_hh_l0[lstm.hidden_size : 2 * lstm.hidden_size] += 1
+        self.shape, positions = shape, BANDS // PATCH
+        self.embed = nn.Linear(PATCH * FEATURES, shape.outer, bias=False)
+        self.position = nn.Parameter(torch.zeros(positions, shape.outer))
+        self.encode = FrequencyConvolution(shape.outer, shape.outer)
+        self.down = FrequencyConvolution(shape.outer, shape.inner, size=4, stride=2)
+        self.blocks = nn.ModuleList(Block(positions // 2, shape) for _ in range(shape.blocks))
+        if shape.full_band:
+            everything = positions // 2 * shape.inner
+            self.gather = nn.Linear(everything, shape.full_band)
+            self.full_band = Recurrence(shape.full_band, shape.full_band, everything)
+        self.up = nn.Linear(shape.inner, 2 * shape.outer)
+        self.decode = FrequencyConvolution(shape.outer, shape.outer)
+        self.head = nn.Linear(shape.outer, 2 * PATCH)
+        self.direct = nn.Linear(PATCH * FEATURES, 2 * PATCH, bias=False)
+        nn.init.zeros_(self.direct.weight)
 
-    def new_state(self, examples: int, bins: int) -> State:
-        trunk = torch.zeros(2, self.shape.layers, examples, self.shape.trunk)
-        return [*trunk, *torch.zeros(2, 1, examples * bins, self.shape.per_bin)]
+    def new_state(self, rows: int) -> State:
+        sizes = [(BANDS // PATCH // 2, self.shape.units)] * self.shape.blocks
+        if self.shape.full_band:
+            sizes.insert(1, (1, self.shape.full_band))
+        return [torch.zeros(rows, *size) for size in sizes for _ in range(2)]
 
-    def forward(
-        self, per_frame: Tensor, per_bin: Tensor, bins: Tensor, state: State
-    ) -> tuple[Tensor, Tensor, State]:
-        """The gain, and the share of the reference that goes with the linear stage.
+    def forward(self, features: Tensor, state: State) -> tuple[Tensor, State]:
+        """(frames, rows, BANDS, FEATURES) in; two logits for each band out, and the new state."""
+        frames, rows = features.shape[:2]
+        patches, new_state = features.view(frames, rows, -1, PATCH * FEATURES), []
+        embedded = (self.embed(patches) + self.position).relu_()
+        skip = embedded + self.encode(embedded).relu_()
+        x = self.down(skip)
+        for number, block in enumerate(self.blocks):
+            x = block(x, state, new_state)
+            if number == 0 and self.shape.full_band:
+                gathered = self.gather(x.reshape(frames, rows, 1, -1)).relu_()
+                x = x + self.full_band(gathered, state, new_state).view_as(x)
+        x = skip + self.up(x).view_as(skip)
+        x = self.decode(x).relu_()
+        logits = self.head(x) + self.direct(patches)
+        return logits.view(frames, rows, BANDS, 2), new_state
 
-        `per_frame` is (frames, examples, PER_FRAME), `per_bin` is (frames, examples, bins,
-        PER_BIN), and `bins` is (examples, bins) and says which they are.
-        """
-        frames, examples, count, _ = per_bin.shape
-        width = self.shape.per_bin
-        heard = self.trunk_in(per_frame).relu()
-        recalled, trunk_state = self.trunk(heard, (state[0], state[1]))
-        advice = self.trunk_out(heard + recalled)
-        for_tiles, for_bins = advice.split([TILES * width, FINE_TILES * WIDTH], dim=-1)
-        rows = torch.arange(examples)[:, None]
-        tiles = (rows * TILES + bins // WIDTH).flatten()
-        for_tile = for_tiles.reshape(frames, -1, width).index_select(1, tiles)
-        fine = bins.clamp(max=FINE_TILES * WIDTH - 1).expand(frames, -1, -1)
-        hint = (for_bins.gather(2, fine) * (bins < FINE_TILES * WIDTH)).flatten(1)
 
-        seen = torch.cat([per_bin.flatten(1, 2).to(hint.dtype), hint[..., None]], dim=-1)
-        local = (self.bin_in(seen) + for_tile).relu()
-        tracked, bin_state = self.bins(local, (state[2], state[3]))
-        logits = self.bin_out(torch.cat([local, tracked], dim=-1)).float()
-        gain, share = (logits[..., 0] + hint).sigmoid(), logits[..., 1].sigmoid()
-        shape = frames, examples, count
-        return MOST_GAIN * gain.view(shape), share.view(shape), [*trunk_state, *bin_state]
+def apply_masks(logits: Tensor, linear: Tensor, reference: Tensor) -> Tensor:
+    """A gain on a mix of the linear stage and the reference."""
+    gain, dry_mix = logits.float().sigmoid().unbind(-1)
+    dry, bands = gain * dry_mix, torch.from_numpy(BAND_OF_BIN)
+    parts = (gain - dry, linear), (dry, reference)
+    wet, dry = (
+        (MOST_GAIN * mask).index_select(-1, bands)[..., None] * torch.view_as_real(spectra)
+        for mask, spectra in parts
+    )
+    return torch.view_as_complex(wet + dry)

@@ -1,34 +1,55 @@
-"""Random rooms and arrays: image sources for the early reflections, and a diffuse tail."""
+"""Rooms and arrays for scenes: measured, or simulated."""
 
 import numpy as np
 import pyroomacoustics
 from scipy import fft
+from scipy.signal import oaconvolve
 
-from training.material import RATE
+from training.corpus import RATE, Corpus
+from training.signals import LENGTH, Random, at_speed, log_uniform
 
 SPEED_OF_SOUND = 343.0
 PEAK = 64  # Where each response has its direct peak at microphone 0.
 _DIRECT = 40  # The target keeps 2.5 ms after that.
 _ORDER = 4
+_MEASURED_DISTANCE = 1.2
 _BANDS_HZ = np.array([0, 250, 700, 1800, 4000, 8000])
 
 pyroomacoustics.constants.set("num_threads", 1)
 pyroomacoustics.constants.set("rir_hpf_enable", False)
 
 
-def log_uniform(random: np.random.Generator, low: float, high: float) -> float:
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+def convolve(samples: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """A scene's worth of mono sound through (samples, channels) of responses."""
+    return oaconvolve(samples[:, None], responses, axes=0)[PEAK : PEAK + LENGTH]
 
 
-def colouring(random: np.random.Generator, bins: int, decibels: float) -> np.ndarray:
-    """A smooth random frequency response."""
-    octaves = np.log2(1 + np.linspace(0, 127, bins))
-    knots = random.normal(0, decibels, 8).astype(np.float32)
-    return 10 ** (np.interp(octaves, np.arange(8), knots).astype(np.float32) / 20)
+class MeasuredRoom:
+    """One microphone in a real room. Distance is imitated by the level of the reflections."""
+
+    mics = 1
+
+    def __init__(self, random: Random, corpus: Corpus) -> None:
+        self._random, self._response = random, corpus.clip(random, "room").samples[: 2 * RATE]
+
+    def place(self, distance: float) -> np.ndarray:
+        return np.array([distance, 0, 0])
+
+    def diffuse_spectra(self, bins: int) -> np.ndarray:
+        return self._random.standard_normal((bins, 2), np.float32).view(np.complex64) * 0.5**0.5
+
+    def responses(self, source: np.ndarray) -> np.ndarray:
+        response = at_speed(np.pad(self._response, PEAK * 2), self._random.uniform(0.8, 1.05))
+        response = response[np.abs(response).argmax() - PEAK :]
+        direct = response * (np.arange(len(response)) <= PEAK + _DIRECT)
+        reflected = (response - direct) * np.linalg.norm(source) / _MEASURED_DISTANCE
+        return np.column_stack([direct + reflected, direct]).astype("f") / np.linalg.norm(direct)
 
 
 class Room:
-    def __init__(self, random: np.random.Generator, mics: int) -> None:
+    """A random shoebox: image sources for the early reflections, and a diffuse tail."""
+
+    def __init__(self, random: Random, mics: int) -> None:
         self._random, self.mics = random, mics
         self._t60 = random.uniform(0.12, 1.1) if random.random() < 0.6 else random.uniform(0.3, 0.8)
         scale = random.uniform(0.75, 1.5) * (2.7 + 4.5 * self._t60)
@@ -111,3 +132,6 @@ class Room:
             tail += fft.irfft(part, length, axis=0, norm="ortho") * decay
         # The density of images, when a source gives 1 at 1 m.
         return tail * np.sqrt(4 * np.pi * SPEED_OF_SOUND / (self._size.prod() * RATE))
+
+
+AnyRoom = Room | MeasuredRoom

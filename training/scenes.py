@@ -5,220 +5,152 @@ from dataclasses import dataclass
 import numpy as np
 import soxr
 from scipy import fft
-from scipy.signal import oaconvolve
 
-from training.material import RATE, Material
-from training.rooms import PEAK, Room, colouring, log_uniform
+from training.corpus import RATE, Corpus
+from training.noises import everyday_noise, music, steady_noise
+from training.rooms import AnyRoom, MeasuredRoom, Room, convolve
+from training.signals import (
+    BINS,
+    LENGTH,
+    Random,
+    choose,
+    equalised,
+    from_decibels,
+    log_uniform,
+    normalised,
+    random_curve,
+)
+from training.voices import talk
 
-LENGTH = 194_400  # 12.15 s, a length that the FFT is quick at.
-_BINS = LENGTH // 2 + 1
-_MICS = {1: 0.56, 2: 0.2, 3: 0.03, 4: 0.08, 6: 0.03, 8: 0.095, 12: 0.005}
-_RATES = {16_000: 0.93, 8_000: 0.055, 11_025: 0.007, 12_000: 0.008}
-_DRY, _SECOND_TALKER, _MOVING, _ECHO = 0.2, 0.2, 0.12, 0.15  # Shares of scenes.
-
-Random = np.random.Generator
+# The kinds of scene, and how often each is drawn.
+KINDS = {"noise": 34, "clean": 3, "voices": 4, "room": 15, "measured": 10, "array": 22, "echo": 12}
+_ARRAYS = {2: 46, 3: 8, 4: 20, 6: 7, 8: 18, 12: 1}
+_RATES = {16_000: 94, 8_000: 5, 11_025: 0.5, 12_000: 0.5}
+_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.13, 0.15, 0.12  # Shares of scenes.
 
 
 @dataclass(frozen=True)
 class Scene:
+    kind: str
     rate: int
     mics: int
     heard: np.ndarray  # (samples, channels): the microphones, and then any playback.
     target: np.ndarray  # The direct sound of all talkers at microphone 0.
-    level: float  # The RMS that speech has, or would have, there.
-    kind: str
+    level: float  # The RMS that the target has, or would have if anybody spoke.
+    echo_delay: float = 0  # Seconds.
 
 
-def make_scene(
-    random: Random, material: Material, is_close: bool = False, is_buzzy: bool = False
-) -> Scene:
-    """`is_close` asks for one microphone at the talker's mouth, where noise is the trouble.
+def make_scene(random: Random, corpus: Corpus, kind: str, rate: int | None = None) -> Scene:
+    is_array = kind == "array" or (kind == "echo" and random.random() < 0.25)
+    mics = choose(random, _ARRAYS) if is_array else 1
+    is_measured = kind == "measured" and "room" in corpus
+    room = MeasuredRoom(random, corpus) if is_measured else Room(random, mics)
+    is_clean = kind in ("clean", "voices")
+    is_dry = is_clean or random.random() < {"noise": 1, "echo": 0.4, "array": 0.05}.get(kind, 0)
+    sound = _talkers(random, corpus, room, kind, is_dry)
+    level = max(float(sound[:, -1].std()), 0.3) if sound.any() else 1.0
 
-    `is_buzzy` asks for a robot's voice, which would otherwise be taken for an engine.
-    """
-    mics = 1 if is_close else int(random.choice(list(_MICS), p=list(_MICS.values())))
-    room = Room(random, mics)
-    is_dry = is_close or random.random() < (_DRY if mics == 1 else _DRY / 5)
-    sound = _talkers(random, material, room, is_dry, is_buzzy)
-    heard, target = sound[:, :-1], sound[:, -1]
-    kind, playback = "dry" if is_dry else f"room, {min(mics, 3)} mic", []
-
-    is_clean = is_dry and not is_close and random.random() < 0.3
     if not is_clean:
-        heard += _steady_noise(random, room) * _below(random.uniform(5, 45))
-    if not is_clean and random.random() < (0.85 if is_dry else 0.45):
-        snr = random.uniform(-4, 14) if random.random() < 0.75 else random.uniform(14, 30)
-        heard += _everyday_noise(random, material, room) * _below(snr)
-        kind += ", noise"
-    if not is_close and random.random() < _ECHO:
-        played, echo = _loudspeaker(random, material, room)
-        heard += echo * _below(random.uniform(-20, 5))
-        kind, playback = "echo", [played[:, None]]
+        sound[:, :-1] += _noise(random, corpus, room, is_loud=kind == "noise")
+    elif random.random() < 0.4:
+        sound[:, :-1] += steady_noise(random, room) * from_decibels(-random.uniform(35, 60))
+    playback, delay = [], 0.0
+    if kind == "echo":
+        delay = log_uniform(random, 0.005, 0.4)
+        played, echo = _loudspeaker(random, corpus, room, delay)
+        sound[:, :-1] += echo * from_decibels(random.uniform(-15, 20))
+        playback = [played]
 
-    level = _below(random.uniform(18, 55))
-    rate = int(random.choice(list(_RATES), p=list(_RATES.values())))
-    heard, target = _record(random, heard, target, is_clean)
-    channels = np.hstack([heard * level, *playback, target[:, None] * level]).astype(np.float32)
+    gain, rate = from_decibels(-random.uniform(18, 55)), rate or choose(random, _RATES)
+    sound = _record(random, sound, is_clean) * gain
+    channels = np.column_stack([sound[:, :-1], *playback, sound[:, -1]]).astype(np.float32)
     if rate != RATE:
         channels = soxr.resample(channels, RATE, rate)
-    return Scene(rate, mics, np.ascontiguousarray(channels[:, :-1]), channels[:, -1], level, kind)
+    heard = np.ascontiguousarray(channels[:, :-1])
+    return Scene(kind, rate, mics, heard, channels[:, -1], level * gain, delay)
 
 
-def _below(decibels: float) -> float:
-    return 10 ** (-decibels / 20)
-
-
-def _unit(samples: np.ndarray) -> np.ndarray:
-    """Scaled so that the first channel has unit RMS."""
-    return samples / (samples.reshape(len(samples), -1)[:, 0].std() + 1e-9)
-
-
-def _coloured(random: Random, samples: np.ndarray, decibels: float) -> np.ndarray:
-    taps = np.roll(fft.irfft(colouring(random, 257, decibels)), 256) * np.hanning(512)
-    return oaconvolve(samples, taps.astype(np.float32), "same")
-
-
-def _through(samples: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    return oaconvolve(samples[:, None], responses, axes=0)[PEAK : PEAK + LENGTH]
-
-
-def _at_speed(samples: np.ndarray, speed: float) -> np.ndarray:
-    return soxr.resample(samples.astype(np.float32), round(RATE * speed), RATE, "MQ")
-
-
-def _speech(random: Random, material: Material, longest_pause: float) -> np.ndarray:
-    utterances = material.talkers[random.integers(len(material.talkers))]
-    speech, speed = np.zeros(LENGTH, np.float32), random.uniform(0.88, 1.14)
-    start = 0 if random.random() < 0.5 else round(random.uniform(0, longest_pause) * RATE)
-    while start < LENGTH - RATE // 4:
-        utterance = utterances[random.integers(len(utterances))]
-        size = min(round(random.uniform(1.5, 12) * RATE), len(utterance))
-        first = random.integers(len(utterance) - size + 1)
-        piece = _at_speed(utterance[first : first + size], speed)[: LENGTH - start]
-        fade = np.minimum(np.arange(len(piece)), np.arange(len(piece))[::-1]).clip(0, 320) / 320
-        speech[start : start + len(piece)] = piece * fade * _below(random.normal(0, 2.5))
-        start += len(piece) + round(random.uniform(0, longest_pause) * RATE)
-    return _coloured(random, speech, 3)
-
-
-def _vocoded(random: Random, speech: np.ndarray) -> np.ndarray:
-    """The speech's envelopes in a few bands, or in one, on a buzz that glides."""
-    knots = random.integers(4, 50)
-    glide = np.interp(
-        np.linspace(0, knots - 1, LENGTH), np.arange(knots), random.normal(0, 0.18, knots)
-    )
-    pitch = log_uniform(random, 85, 260) * np.exp(glide)
-    buzz = np.cumsum(pitch / RATE) % 1 - 0.5 + random.normal(0, random.uniform(0, 0.15), LENGTH)
-    bands, smoothing = random.choice([1, 1, 1, 2, 4, 12]), np.hanning(random.integers(300, 2500))
-    edges = np.append(0, np.geomspace(200, RATE / 2, bands + 1)[1:])
-    band_of = np.searchsorted(edges, np.linspace(1, RATE / 2 - 1, _BINS)) - 1
-    spectra, voice = fft.rfft(np.float32([speech, buzz])), np.zeros(LENGTH)
-    for band in range(bands):
-        said, carrier = fft.irfft(spectra * (band_of == band))
-        voice += np.sqrt(oaconvolve(said**2, smoothing, "same").clip(0)) * _unit(carrier)
-    return np.float32(voice)
-
-
-def _talkers(
-    random: Random, material: Material, room: Room, is_dry: bool, is_buzzy: bool
-) -> np.ndarray:
-    """At each microphone, and then the direct sound, with unit RMS at the first."""
-    count = 2 if random.random() < _SECOND_TALKER else 1
-    pause = 4 if count == 2 or random.random() < 0.15 else 0.7
+def _talkers(random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: bool) -> np.ndarray:
+    """At each microphone, with unit RMS at the first, and then the direct sound."""
+    count = 2 if random.random() < _SECOND_TALKER / (1 + is_dry) else 1
+    pause = 4 if count == 2 or random.random() < (0.6 if kind == "echo" else 0.15) else 0.8
     sound = np.zeros((LENGTH, room.mics + 1), np.float32)
     for talker in range(count):
-        speech = _speech(random, material, pause)
-        speech = _vocoded(random, speech) if is_buzzy else speech
-        if is_dry and room.mics == 1 and random.random() < 0.8:
+        is_unusual = kind == "voices" or (kind != "clean" and random.random() < _UNUSUAL_VOICE)
+        speech = talk(random, corpus, pause, is_unusual, natural=kind in ("clean", "voices"))
+        if is_dry and room.mics == 1 and random.random() < 0.9:
             arrived = np.repeat(speech[:, None], 2, axis=1)
-        elif not is_dry and random.random() < _MOVING:
-            arrived = _moving(random, speech, room, random.uniform(0.7, 3))
+        elif is_dry:
+            arrived = convolve(speech, room.responses(room.place(random.uniform(0.06, 0.25))))
+        elif isinstance(room, Room) and random.random() < _MOVING:
+            arrived = _moving(random, speech, room, random.uniform(0.7, 3), stride=0.025)
         else:
-            far = random.uniform(0.3, 3.2) if random.random() < 0.9 else random.uniform(3, 6)
-            distance = random.uniform(0.06, 0.25) if is_dry else far
-            arrived = _through(speech, room.responses(room.place(distance)))
-        sound += _unit(arrived) * _below(talker * random.uniform(0, 15))
-    return _unit(sound) * (random.random() > 0.02)
+            distance = random.uniform(0.3, 3.2) if random.random() < 0.9 else random.uniform(3, 6)
+            arrived = convolve(speech, room.responses(room.place(distance)))
+        sound += normalised(arrived) * from_decibels(-talker * random.uniform(0, 12))
+    return normalised(sound) * (random.random() > (0.1 if kind == "echo" else 0.015))
 
 
-def _moving(random: Random, speech: np.ndarray, room: Room, distance: float) -> np.ndarray:
+def _moving(
+    random: Random, sound: np.ndarray, room: AnyRoom, distance: float, stride: float
+) -> np.ndarray:
     """To and fro between a few nearby places, each with reflections of its own."""
-    start, stride = room.place(distance), random.normal(0, 0.05, 3) * [1, 1, 0.2]
-    step = round(random.uniform(0.1, 0.4) * RATE)
+    start, stride = room.place(distance), random.normal(0, stride, 3) * [1, 1, 0.2]
+    step = round(log_uniform(random, 0.1, 0.8) * RATE)
     position = np.abs(np.arange(LENGTH, dtype=np.float32) / step % 8 - 4)
     return sum(
-        _through(
-            speech * (1 - np.abs(position - n)).clip(0), room.responses(start + n * stride / 2)
-        )
+        convolve(sound * (1 - np.abs(position - n)).clip(0), room.responses(start + n * stride))
         for n in range(5)
     )
 
 
-def _steady_noise(random: Random, room: Room) -> np.ndarray:
-    hz = np.linspace(0, RATE / 2, _BINS, dtype=np.float32)
-    shape = np.maximum(hz, log_uniform(random, 30, 300)) ** np.float32(-random.uniform(0, 1.1))
-    shape *= colouring(random, _BINS, random.uniform(0, 5))
-    if random.random() < 0.2:  # Mains hum, or a fan.
-        pitch = random.choice([50, 60, 100, 120, random.uniform(40, 500)])
-        tones = (np.arange(1, random.integers(2, 30)) * pitch * LENGTH / RATE).astype(int)
-        shape[tones[tones < _BINS]] *= random.uniform(0, 100, (tones < _BINS).sum())
-    noise = _unit(fft.irfft(room.diffuse_spectra(_BINS) * shape[:, None], axis=0))
-    if room.mics > 1:  # Each microphone's own hiss.
-        noise += random.standard_normal(noise.shape, np.float32) * _below(random.uniform(15, 40))
+def _noise(random: Random, corpus: Corpus, room: AnyRoom, is_loud: bool) -> np.ndarray:
+    is_everyday = random.random() < (0.88 if is_loud else 0.45)
+    steady_snr = random.uniform(12, 55) if is_everyday else random.uniform(5, 40) - 7 * is_loud
+    noise = steady_noise(random, room) * from_decibels(-steady_snr)
+    if is_everyday:
+        snr = random.uniform(-3, 17) if random.random() < 0.82 else random.uniform(17, 30)
+        noise += everyday_noise(random, corpus, room) * from_decibels(-snr)
     return noise
 
 
-def _everyday_noise(random: Random, material: Material, room: Room) -> np.ndarray:
-    noise = np.zeros(LENGTH, np.float32)
-    for _ in range(random.choice([1, 1, 2, 3])):
-        layer, start, is_steady = np.zeros(LENGTH, np.float32), 0, random.random() < 0.5
-        while start < LENGTH:
-            if not (start and is_steady):
-                clip = material.noises[random.integers(len(material.noises))]
-                clip = _at_speed(clip, log_uniform(random, 0.7, 1.4))
-                clip = clip[:: -1 if random.random() < 0.15 else 1]
-            piece = np.roll(clip, random.integers(len(clip)))[: LENGTH - start]
-            layer[start : start + len(piece)] = piece
-            start += len(piece)
-        noise += _unit(_coloured(random, layer, 5)) * _below(random.uniform(0, 10))
-    if room.mics == 1 and random.random() < 0.6:
-        return _unit(noise[:, None])
-    return _unit(_through(noise, room.responses(room.place(random.uniform(1, 5)))[:, :-1]))
-
-
-def _loudspeaker(random: Random, material: Material, room: Room) -> tuple[np.ndarray, np.ndarray]:
+def _loudspeaker(
+    random: Random, corpus: Corpus, room: AnyRoom, delay: float
+) -> tuple[np.ndarray, np.ndarray]:
     """What the device plays, and its echo at each microphone."""
-    played = _unit(_speech(random, material, random.choice([0.5, 3])))
-    if random.random() < 0.15:
-        played += _everyday_noise(random, material, room)[:, 0] * _below(random.uniform(0, 20))
+    played = normalised(talk(random, corpus, random.choice([0.5, 3]), unusual=False, natural=True))
+    if random.random() < 0.25:
+        is_music = "music" in corpus and random.random() < 0.4
+        other = music(random, corpus) if is_music else everyday_noise(random, corpus, room)[:, 0]
+        played = normalised(played + other * from_decibels(random.uniform(-25, 5)))
     sound = played
     if random.random() < 0.7:
         drive, bias = log_uniform(random, 0.05, 0.6), random.uniform(0, 0.3)
         sound = np.tanh(drive * sound + bias) - np.tanh(bias)
     if random.random() < 0.3:
         sound = soxr.resample(sound, RATE, RATE * (1 + random.normal(0, 6e-5)))
-    delay = round(log_uniform(random, 0.005, 0.4) * RATE)
-    sound = np.pad(_coloured(random, np.diff(sound) + 0.1 * sound[1:], 4), (delay, RATE))[:LENGTH]
+    sound = equalised(random, np.diff(sound) + 0.1 * sound[1:], 4)
+    sound = np.pad(sound, (round(delay * RATE), RATE))[:LENGTH]
     distance = log_uniform(random, 0.08, 1)
-    echo = _through(sound, room.responses(room.place(distance))[:, :-1])
-    if random.random() < 0.4:  # The device, or something near it, moves.
-        moments = np.sort(random.integers(LENGTH, size=6))
-        moved = np.interp(np.arange(LENGTH), moments, random.random(6) ** 2)[:, None]
-        echo += moved * (_through(sound, room.responses(room.place(distance))[:, :-1]) - echo)
-    return played * _below(random.uniform(15, 35)), _unit(echo)
+    if random.random() < 0.5:  # The device is carried about, or something near it moves.
+        echo = _moving(random, sound, room, distance, log_uniform(random, 0.004, 0.06))
+        echo *= from_decibels(random_curve(random, LENGTH, 8) * random.uniform(0, 3))[:, None]
+    else:
+        echo = convolve(sound, room.responses(room.place(distance)))
+    loudness = choose(random, {1: 75, 0.25: 15, 0: 10})  # The last is headphones.
+    return played * from_decibels(-random.uniform(15, 35)), normalised(echo[:, :-1]) * loudness
 
 
-def _record(
-    random: Random, heard: np.ndarray, target: np.ndarray, is_clean: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mismatched microphones, a narrow band, clipping, a companded line, and mutes."""
-    sound = np.column_stack([heard, target])
-    sound[:, 1:-1] *= 10 ** (random.normal(0, 1, heard.shape[1] - 1) / 20)
+def _record(random: Random, sound: np.ndarray, is_clean: bool) -> np.ndarray:
+    """Mismatched microphones, a narrow band, gain control, clipping, companding, and mutes."""
+    sound[:, 1:-1] *= from_decibels(random.normal(0, 1, sound.shape[1] - 2))
     if random.random() < 0.12:
-        hz = np.linspace(1, RATE / 2, _BINS)
+        hz = np.linspace(1, RATE / 2, BINS)
         band = 1 / (1 + (hz / random.uniform(3400, 7800)) ** 60)
         band /= 1 + (random.uniform(20, 300) / hz) ** 4
         sound = fft.irfft(fft.rfft(sound, axis=0) * band[:, None].astype(np.float32), axis=0)
+    if random.random() < 0.1:
+        sound *= from_decibels(3 * random_curve(random, LENGTH, random.uniform(2, 12)))[:, None]
     if not is_clean and random.random() < 0.03:
         limit = random.uniform(2.5, 5)
         sound[:, :-1] = sound[:, :-1].clip(-limit, limit)
@@ -228,4 +160,4 @@ def _record(
     if random.random() < 0.06:
         start = random.integers(LENGTH) * (random.random() < 0.7)
         sound[start : start + round(random.uniform(0.05, 1.5) * RATE)] = 0
-    return sound[:, :-1], sound[:, -1]
+    return sound

@@ -1,124 +1,114 @@
-"""Trains the network on simulated examples. Run it again to resume from its checkpoint."""
+"""Trains the live network on scenes made as it goes. Run it again to resume."""
 
 import argparse
-import json
 import os
 import time
-from dataclasses import asdict
+from dataclasses import fields
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from training.batches import Batch, Batches
-from training.model import Network, Shape, State
-from training.validation import validate
+from training import checkpoints, corpus
+from training.batches import Batches
+from training.examples import observe
+from training.losses import LossWeights, loss, synthesise
+from training.model import Network, Shape, apply_masks
+from training.optimiser import Optimiser
+from training.scenes import KINDS, Scene, make_scene
+from training.signals import choose
+from training.validation import score, validation_scenes
 
-_WARM_UP, _COOLING = 100, 0.6  # Steps, and the share of the run over which the rate falls.
 _CHECKPOINT_EVERY = 500
-_QUIET = 1e-4  # A power 60 dB below the speech. Errors in what is quieter hardly count.
 
 
-def loss(gain: Tensor, share: Tensor, spectra: Tensor, arguments: argparse.Namespace) -> Tensor:
-    """Squared error of compressed spectra: mostly of their magnitudes, and more for lost speech."""
-    linear, reference_real, reference_imag, target_real, target_imag = spectra
-    real = gain * (linear + share * (reference_real - linear))
-    imag = gain * share * reference_imag
-    power, target_power = real**2 + imag**2 + _QUIET, target_real**2 + target_imag**2 + _QUIET
-    size, target_size = (
-        (each.log() * (arguments.compression / 2)).exp() for each in (power, target_power)
-    )
-    agreement = (real * target_real + imag * target_imag + _QUIET) * (power * target_power).rsqrt()
-    error = size - target_size
-    lost = arguments.caution * error.clamp(max=0) ** 2
-    return (error**2 + lost + 2 * arguments.phase * size * target_size * (1 - agreement)).mean()
+def restore(saved: checkpoints.Checkpoint) -> Network:
+    network = Network(Shape(**saved.shape))
+    network.load_state_dict(saved.weights)
+    return network
 
 
-def optimisers(network: Network, arguments: argparse.Namespace) -> list[torch.optim.Optimizer]:
-    """Muon for the trunk's matrices, and AdamW for the rest."""
-    rate, decay = arguments.rate, arguments.decay
-    large, rest = [], []
-    for name, weights in network.named_parameters():
-        is_large = name.startswith("trunk") and weights.ndim == 2
-        (large if is_large else rest).append(weights)
-    small = torch.optim.AdamW(rest, 2 * rate, (0.9, 0.98), weight_decay=0.01, fused=True)
-    if arguments.adam:
-        return [small, torch.optim.AdamW(large, rate, (0.9, 0.98), weight_decay=decay, fused=True)]
-    muon = torch.optim.Muon(large, rate, decay, momentum=0.9, adjust_lr_fn="match_rms_adamw")
-    return [small, muon]
-
-
-def carry(state: State, batch: Batch) -> State:
-    for_rows = batch.keeps_state[:, None]
-    for_bins = for_rows.repeat_interleave(batch.bins.shape[1], dim=0)
-    keeps = for_rows, for_rows, for_bins, for_bins
-    return [part.detach().float() * keep for part, keep in zip(state, keeps, strict=True)]
+@torch.no_grad()
+def enhance(network: Network, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """The scene's target, and the network's output."""
+    example = observe(scene)
+    features = torch.from_numpy(example.features).float()[:, None]
+    linear, reference, target = torch.from_numpy(example.spectra)[:, None].unbind(2)
+    output = apply_masks(network(features, network.new_state(1))[0], linear, reference)
+    return synthesise(target)[0].numpy(), synthesise(output)[0].numpy()
 
 
 def train(arguments: argparse.Namespace) -> None:
-    torch.manual_seed(arguments.seed)
-    network = Network(Shape(arguments.trunk, arguments.layers, arguments.per_bin))
-    learners = optimisers(network, arguments)
-    batches = Batches(arguments.work / "examples", arguments.rows, arguments.bins, arguments.seed)
-    path = arguments.work / f"{arguments.name}.pt"
-    done, state = 0, network.new_state(arguments.rows, arguments.bins)
+    path = arguments.work / f"{arguments.name}.npz"
+    training, held_out = corpus.load(arguments.audio, arguments.work)
+    torch.manual_seed(0)
+    network, done = Network(_from_flags(Shape, arguments)), 0
     if path.exists():
-        saved = torch.load(path)
-        done, state = saved["step"], saved["state"]
-        for each, values in zip([network, *learners], saved["parts"], strict=True):
-            each.load_state_dict(values)
-    print(f"From step {done} of {arguments.steps}, on {len(batches)} examples", flush=True)
-
-    began, losses = time.monotonic(), []
+        saved = checkpoints.load(path)
+        network, done = restore(saved), saved.step
+    average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
+    optimiser, weights = Optimiser(network, arguments.rate), _from_flags(LossWeights, arguments)
+    random = np.random.default_rng([1, 1, done])
+    batches = Batches(
+        lambda: observe(make_scene(random, training, choose(random, KINDS))),
+        network.new_state(1),
+        random,
+        pool=arguments.rows * 10 * (done < arguments.steps),
+    )
+    began, losses = time.process_time(), []
+    start = began
     for step in range(done + 1, arguments.steps + 1):
-        left = (arguments.steps - step + 1) / (_COOLING * arguments.steps)
-        batch = batches.at(step)
-        with torch.autocast("cpu", torch.bfloat16, enabled=not arguments.float32):
-            gain, share, state = network(*batch[:3], carry(state, batch))
-        error = loss(gain, share, batch.spectra, arguments)
+        progress = step / arguments.steps
+        if arguments.minutes:
+            progress = min((time.process_time() - start) / 60 / arguments.minutes, 1)
+        features, spectra, state = batches.draw(arguments.rows)
+        linear, reference, target = spectra.unbind(2)
+        with torch.autocast("cpu", torch.bfloat16, enabled=arguments.bfloat16):
+            logits, state = network(features, state)
+        error = loss(apply_masks(logits, linear, reference), target, weights)
         network.zero_grad()
         error.backward()
-        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1, error_if_nonfinite=True)
-        for learner in learners:
-            learner.param_groups[0]["lr"] = learner.defaults["lr"] * min(step / _WARM_UP, left, 1)
-            learner.step()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.3, error_if_nonfinite=True)
+        optimiser.step(progress)
+        average.update_parameters(network)
+        batches.advance(state)
         losses.append(error.item())
+        if step % _CHECKPOINT_EVERY == 0 or progress == 1:
+            checkpoints.save(path, average.module, step)
+            seconds = (time.process_time() - began) / len(losses)
+            print(f"step {step}: loss {np.mean(losses):.4f}, {seconds:.3f} s each", flush=True)
+            began, losses = time.process_time(), []
+        if progress == 1:
+            break
+    if arguments.validation:
+        scenes = validation_scenes(held_out, arguments.validation)
+        print(score((scene, *enhance(average.module, scene)) for scene in scenes), flush=True)
 
-        if step % _CHECKPOINT_EVERY == 0 or step == arguments.steps:
-            parts = [each.state_dict() for each in (network, *learners)]
-            state = [part.detach() for part in state]
-            saved = {"step": step, "state": state, "parts": parts, "shape": asdict(network.shape)}
-            torch.save(saved, path.with_suffix(".part"))
-            path.with_suffix(".part").replace(path)
-            each = (time.monotonic() - began) / len(losses)
-            minutes = each * (arguments.steps - step) / 60
-            mean = sum(losses) / len(losses)
-            print(f"step {step}: loss {mean:.4f}, {each:.3f} s, {minutes:.0f} min left", flush=True)
-            began, losses = time.monotonic(), []
-    print("PESQ and STOI in validation:", json.dumps(validate(network, arguments.work)))
+
+def _from_flags(kind: type, arguments: argparse.Namespace):
+    return kind(**{field.name: getattr(arguments, field.name) for field in fields(kind)})
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", type=Path, help="the folder that training.simulate filled")
+    parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
+    parser.add_argument("work", type=Path, help="for the decoded audio and the checkpoint")
     parser.add_argument("--name", default="network", help="of the checkpoint")
-    parser.add_argument("--steps", type=int, default=24_000)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--steps", type=int, default=60_000)
+    parser.add_argument("--minutes", type=float, help="of CPU time, to compare designs fairly")
+    parser.add_argument("--validation", type=int, default=5, help="rounds of 16 scenes")
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--float32", action="store_true", help="for processors without bfloat16")
+    parser.add_argument("--bfloat16", action="store_true", help="faster, if the processor has it")
     design = parser.add_argument_group("design")
-    for name, default in asdict(Shape()).items():
-        design.add_argument(f"--{name.replace('_', '-')}", type=int, default=default)
-    design.add_argument("--rows", type=int, default=40, help="examples in a batch")
-    design.add_argument("--bins", type=int, default=24, help="of each example in a batch")
-    design.add_argument("--adam", action="store_true", help="in place of Muon")
-    design.add_argument("--rate", type=float, default=3e-3)
-    design.add_argument("--decay", type=float, default=0.05)
-    design.add_argument("--compression", type=float, default=0.3)
-    design.add_argument("--phase", type=float, default=0.1, help="the weight of its error")
-    design.add_argument("--caution", type=float, default=0, help="the added weight of lost speech")
+    design.add_argument("--rows", type=int, default=8, help="scenes in a batch")
+    design.add_argument("--rate", type=float, default=5e-3)
+    design.add_argument("--averaging", type=float, default=0.97, help="of the weights, per step")
+    for field in *fields(Shape), *fields(LossWeights):
+        flag = f"--{field.name.replace('_', '-')}"
+        design.add_argument(flag, type=field.type, default=field.default)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     torch.set_flush_denormal(True)

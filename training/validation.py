@@ -1,52 +1,46 @@
-"""Scores a network on scenes of talkers and noises that it is not trained on."""
+"""Scores a network on scenes of talkers, noises and rooms that it is not trained on."""
 
-import pickle
 from collections import defaultdict
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
-import torch
 from pesq import PesqError, pesq
 from pystoi import stoi
 
-from dereverb.dsp.stft import Synthesiser
-from training.examples import Example, observe
-from training.material import RATE
-from training.model import Network
-from training.scenes import Scene
+from training.corpus import RATE, Corpus
+from training.scenes import Scene, make_scene
+
+_SHARES = {"noise": 6, "measured": 2, "room": 2, "array": 2, "echo": 1, "voices": 2, "clean": 1}
 
 
-def validate(network: Network, work: Path) -> dict[str, list[float]]:
-    """Mean PESQ and STOI, for each kind of scene and for all."""
-    scores = defaultdict(list)
-    scenes: list[Scene] = pickle.loads((work / "validation.pickle").read_bytes())
-    for scene in scenes:
-        example = observe(scene)
-        output = _to_samples(example, _enhance(network, example))
-        target = scene.target[: len(output)]
+def validation_scenes(corpus: Corpus, rounds: int) -> Iterator[Scene]:
+    """The same scenes every time, 16 in a round."""
+    for number, (kind, share) in enumerate(_SHARES.items()):
+        for index in range(share * rounds):
+            scene = make_scene(np.random.default_rng([number, index]), corpus, kind, RATE)
+            if scene.target.any():
+                yield scene
+
+
+def score(pairs: Iterator[tuple[Scene, np.ndarray, np.ndarray]]) -> str:
+    """Mean PESQ and STOI of (scene, target, output), by kind. Voices get their worst loss too."""
+    scores, losses = defaultdict(list), []
+    for scene, target, output in pairs:
+        if scene.kind == "voices":
+            losses.append(_worst_loss(target, output))
         try:
-            score = pesq(RATE, target, output, "wb"), stoi(target, output, RATE)
+            scores[scene.kind].append((pesq(RATE, target, output), stoi(target, output, RATE)))
         except PesqError:
             continue
-        scores[scene.kind].append(score)
-        scores["all"].append(score)
-    return {kind: np.mean(scores[kind], axis=0).round(3).tolist() for kind in sorted(scores)}
+    means = {kind: np.mean(each, axis=0) for kind, each in scores.items()}
+    parts = [f"{kind} {quality:.3f}/{clarity:.3f}" for kind, (quality, clarity) in means.items()]
+    return ", ".join([*parts, f"voices' worst second {np.mean(losses):.1f} dB"])
 
 
-@torch.no_grad()
-def gains(network: Network, per_frame: np.ndarray, per_bin: np.ndarray) -> list[np.ndarray]:
-    """The gain and the reference's share for one recording's features, as (frames, bins)."""
-    each = torch.from_numpy(per_bin).transpose(2, 3).flatten(1, 2)[:, None]
-    bins, state = torch.arange(each.shape[2])[None], network.new_state(1, each.shape[2])
-    *outputs, _ = network(torch.from_numpy(per_frame)[:, None], each, bins, state)
-    return [output[:, 0].numpy() for output in outputs]
-
-
-def _enhance(network: Network, example: Example) -> np.ndarray:
-    gain, share = gains(network, example.per_frame, example.per_bin)
-    return gain * (example.linear + share * (example.reference - example.linear))
-
-
-def _to_samples(example: Example, spectra: np.ndarray) -> np.ndarray:
-    missing = example.framing.padded_bins - spectra.shape[1]
-    return Synthesiser(example.framing).process(np.pad(spectra, ((0, 0), (0, missing))))
+def _worst_loss(target: np.ndarray, output: np.ndarray) -> float:
+    wanted, kept = (
+        np.square(each[: len(each) // RATE * RATE]).reshape(-1, RATE).mean(axis=1)
+        for each in (target, output)
+    )
+    is_loud = wanted > 0.1 * wanted.mean()
+    return float(10 * np.log10((kept[is_loud] / wanted[is_loud]).min()))

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from rich.console import Console
 from rich.progress import track
 
-from benchmarks.quality import experiments
+from benchmarks.quality import experiments, report
 from benchmarks.quality.experiments import Case
-from benchmarks.quality.report import RECORDINGS, Measure, grid, loudspeaker, network, whisper
+from benchmarks.quality.report import RECORDINGS, Measure, grid
 from benchmarks.quality.systems import NARA_OFFLINE, NARA_ONLINE, PAPER_WPE
 from benchmarks.tables import table
 
@@ -98,10 +98,9 @@ def _save(figure: Figure, path: Path) -> str:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part
-        for part in (network, whisper, loudspeaker, scores, noise, motion, convergence, recordings)
-    }
+    learned = report.clips, report.network, report.whisper, report.loudspeaker
+    untrained = scores, noise, motion, convergence, recordings
+    parts = {part.__name__: part for part in (*learned, *untrained)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -26,14 +26,14 @@ def sound(folder: Path, case: Case) -> dict[str, float]:
     return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
 
 
-def cold_words(folder: Path, case: Case) -> tuple[float, float, float]:
+def cold_words(folder: Path, case: Case) -> metrics.Interval:
     """Whisper's errors, with a new stream for each utterance."""
     scene = situations.build(folder, case.scene, case.snr_db, "speech-test")
     heard = (
         systems.run(case.system, scene.samples[t, : case.mics], [slice(None)]) for t in scene.turns
     )
     errors = list(map(judges.word_errors, scene.transcripts, heard))
-    return metrics.word_error_rate(errors, [len(each.split()) for each in scene.transcripts])
+    return metrics.ratio(errors, [len(each.split()) for each in scene.transcripts])
 
 
 def setting_off(folder: Path, case: Case) -> list[float]:

@@ -11,6 +11,7 @@ from benchmarks.quality.cache import cached
 from benchmarks.quality.scenes import RATE
 from dereverb.server.transcription import whisper_process
 
+_DNSMOS_SAMPLES = int(9.01 * RATE)  # What its model takes at once.
 _SPELLINGS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "st": "saint"}
 
 
@@ -31,11 +32,14 @@ def errors_between(transcript: str, recognised: str) -> int:
 
 
 def dnsmos(heard: np.ndarray) -> float:
-    """The overall score, at one level for all."""
+    """The overall score at a peak of 0.5, averaged over the first and the last 9 s."""
     from speechmos import dnsmos
 
-    level = np.clip(heard * (0.05 / heard.std()), -1, 1).astype(np.float32)
-    return cached(lambda: float(dnsmos.run(level, RATE)["ovrl_mos"]), "dnsmos", level)
+    def score(part: np.ndarray) -> float:
+        return cached(lambda: float(dnsmos.run(part, RATE)["ovrl_mos"]), "dnsmos", part)
+
+    level = np.float32(heard * (0.5 / np.abs(heard).max()))
+    return (score(level[:_DNSMOS_SAMPLES]) + score(level[-_DNSMOS_SAMPLES:])) / 2
 
 
 def aecmos(recording: np.ndarray, heard: np.ndarray) -> tuple[float, float]:

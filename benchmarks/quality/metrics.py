@@ -1,4 +1,7 @@
-"""Scores for one utterance, and how word errors add up."""
+"""Scores for one utterance, and how they add up."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import soxr
@@ -7,6 +10,17 @@ from pystoi import stoi
 
 from benchmarks.quality.cache import cached
 from benchmarks.quality.scenes import RATE
+
+
+class Interval(NamedTuple):
+    """A figure and its 95% interval. It formats as all three."""
+
+    value: float
+    low: float
+    high: float
+
+    def __format__(self, spec: str) -> str:
+        return f"{self.value:{spec}} ({self.low:{spec}} to {self.high:{spec}})"
 
 
 def sound_scores(reference: np.ndarray, heard: np.ndarray, rate: int = RATE) -> dict[str, float]:
@@ -23,12 +37,15 @@ def sound_scores(reference: np.ndarray, heard: np.ndarray, rate: int = RATE) -> 
     return cached(measure, "sound and level", reference, heard)
 
 
-def word_error_rate(errors: list[int], words: list[int]) -> tuple[float, float, float]:
-    """The rate, and its 95% interval by a bootstrap over utterances."""
-    draws = np.random.default_rng(0).integers(len(words), size=(10_000, len(words)))
-    rates = np.take(errors, draws).sum(axis=1) / np.take(words, draws).sum(axis=1)
-    low, high = np.percentile(rates, [2.5, 97.5])
-    return sum(errors) / sum(words), float(low), float(high)
+def ratio(counts: Sequence[float], totals: Sequence[float]) -> Interval:
+    """Such as word errors over words. The interval is a bootstrap over the utterances."""
+    draws = np.random.default_rng(0).integers(len(totals), size=(10_000, len(totals)))
+    ratios = np.take(counts, draws).sum(axis=1) / np.take(totals, draws).sum(axis=1)
+    return Interval(sum(counts) / sum(totals), *np.percentile(ratios, [2.5, 97.5]))
+
+
+def mean(scores: Sequence[float]) -> Interval:
+    return ratio(scores, np.ones(len(scores)))
 
 
 def sliding_stoi(reference: np.ndarray, heard: np.ndarray) -> list[float]:

@@ -1,10 +1,10 @@
-"""The bench's tables for few microphones, recognition and echo."""
+"""The bench's tables for public clips, few microphones, recognition and echo."""
 
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.quality import echo, experiments
+from benchmarks.quality import echo, experiments, public
 from benchmarks.quality.experiments import Case
 from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, REHEARSED
 from benchmarks.tables import table
@@ -30,6 +30,18 @@ _SCENES = {
 _WORD_SCENES = {1: ["far", "AIR rooms", "noise", "clean"], 8: ["far"]}
 
 
+def clips(measure: Measure, _: Path) -> str:
+    systems = "unprocessed", DEEP_FILTER, "smif-net"
+    paired = measure(public.paired, (Case(c, s) for c in public.PAIRED for s in systems))
+    real = measure(public.real, (Case("real", s) for s in systems))
+    voices = measure(public.voice, (Case(v, s) for v in public.VOICES for s in systems[1:]))
+    return (
+        f"Public clips: PESQ / STOI\n\n{grid(paired, '{pesq:.2f} / {stoi:.3f}'.format_map)}\n"
+        f"Real recordings: DNSMOS\n\n{grid(real, '{:.2f}'.format)}\n"
+        f"Dry voices: change in dB\n\n{grid(voices, '{:+.1f}'.format)}"
+    )
+
+
 def network(measure: Measure, _: Path) -> str:
     text = ""
     for mics, scenes in _SCENES.items():
@@ -52,7 +64,7 @@ def whisper(measure: Measure, _: Path) -> str:
         cases += [Case("far", system, mics) for system in others]
         results = measure(experiments.cold_words, cases)
         text += f"Whisper's word error rate (95% interval), {mics} microphone(s)\n\n"
-        text += grid(results, lambda rates: "{:.1%} ({:.0%} to {:.0%})".format(*rates)) + "\n"
+        text += grid(results, "{:.1%}".format) + "\n"
     return text
 
 

@@ -24,7 +24,7 @@ def run(
     if system == "unprocessed":
         return samples[:, 0]
     if system == DEEP_FILTER:
-        return cached(lambda: peers.deep_filter(samples[:, 0], rate), system, samples)
+        return cached(lambda: peers.deep_filter(samples[:, 0], rate), system, samples, rate)
     if system.endswith(("offline", "batch")):
         return np.concatenate([_enhance(system, samples[turn], rate, options) for turn in turns])
     return _enhance(system, samples, rate, options)

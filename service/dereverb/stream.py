@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dereverb.checkpoints import checkpoint
-from dereverb.dsp.methods.net import weights
+from dereverb.dsp.methods.net.network import shipped_program
 from dereverb.dsp.methods.offline import Segmented
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
@@ -166,4 +166,4 @@ class Stream:
 def warm_up() -> None:
     """Compile or load all that a stream needs. It can take half a minute: keep it off a loop."""
     compile_all()
-    weights.load()
+    shipped_program()

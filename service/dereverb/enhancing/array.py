@@ -7,7 +7,7 @@ import numpy as np
 from dereverb.dsp.channels.bursts import BurstGuard
 from dereverb.dsp.channels.health import Health, Monitor
 from dereverb.dsp.channels.layout import Scout
-from dereverb.dsp.methods.base import Method
+from dereverb.dsp.methods.base import Echo, Method
 from dereverb.dsp.vector.compiling import Spectra
 from dereverb.enhancing.rescue import Rescue
 from dereverb.errors import DereverbWarning, OnWarning
@@ -38,7 +38,7 @@ class Array:
         """Whether the channels have turned out to be separate parties'."""
         return bool(self._scout and self._scout.is_separate)
 
-    def process(self, spectra: Spectra, echo: Spectra | None) -> Spectra:
+    def process(self, spectra: Spectra, echo: Echo | None) -> Spectra:
         scout, is_trusted = self._scout, not self._scout or self._scout.is_trusted
         had_bursts = self._guard and self._guard.mend(spectra, self._live, is_trusted)
         muted = self._monitor.observe(spectra)

@@ -18,7 +18,7 @@ class Enhancer:
         if plan.playback:
             self._canceller = EchoCanceller(plan.framing, len(plan.mics), len(plan.playback), warn)
         self._channels = Parties(plan) if plan.has_parties else Array(plan, warn, starts_plain)
-        self._denoiser = Denoiser(plan.framing) if plan.options.denoise else None
+        self._denoiser = Denoiser(plan.framing.tiles) if plan.options.denoise else None
 
     @property
     def layout(self) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from dereverb.dsp.channels.mixer import Mixer
+from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.vector.compiling import Spectra
 from dereverb.plan import Plan
 
@@ -13,7 +14,7 @@ class Parties:
         self._methods = [method(setup) for _ in plan.mics]
         self._mixer = Mixer(plan.framing, len(plan.mics), plan.options.layout == "surround")
 
-    def process(self, spectra: Spectra, echo: Spectra | None) -> Spectra:
+    def process(self, spectra: Spectra, echo: Echo | None) -> Spectra:
         outputs = []
         for channel, method in enumerate(self._methods):
             method.note_echo(echo)

@@ -3,35 +3,20 @@ import pytest
 import soundfile
 import soxr
 from pystoi import stoi
-from scipy.signal import butter, sosfilt
+from scipy.signal import butter, lfilter, sosfilt
 
 import dereverb
 from benchmarks.quality import scenes
-from dereverb.dsp.methods.net import features, weights
-from dereverb.dsp.methods.net.network import Network
+from dereverb.dsp.methods.net.network import WEIGHTS
 from tests.support.sounds import RATE, agreement_db, level_db, room, scene
-from training import plain
 
 
 def net(samples, rate=RATE, **options):
     return dereverb.enhance(samples, rate, method="smif-net", **options)
 
 
-@pytest.mark.parametrize("tiles", [13, features.TILES])
-def test_the_kernels_agree_with_the_plain_form(tiles):
-    random = np.random.default_rng(0)
-    per_frame = random.standard_normal((40, features.PER_FRAME), np.float32)
-    per_bin = random.standard_normal((40, tiles, features.PER_BIN, 16), np.float32)
-    reference, linear = random.standard_normal((2, 40, 32 * tiles), np.float32).view(np.complex64)
-    ours = Network(tiles).process(features.Features(per_frame, per_bin), reference[:, None], linear)
-    with np.load(weights.FILE) as stored:
-        gain, share = plain.gains(stored, per_frame, per_bin)
-    assert np.abs(ours - gain * (linear + share * (reference - linear))).max() < 5e-3
-    assert gain.std() > 0.05
-
-
 def test_the_weights_are_small():
-    assert weights.FILE.stat().st_size < 3e6
+    assert WEIGHTS.stat().st_size < 3e6
 
 
 @pytest.mark.parametrize("mics", [1, 2, 5, 16])
@@ -86,14 +71,34 @@ def test_clean_speech_passes_from_its_first_syllable(audio):
         assert level_db(enhanced[:3200]) == pytest.approx(level_db(speech[:3200]), abs=3)
 
 
-@pytest.mark.parametrize("size", [0, features.LIMIT])
-def test_the_integer_layers_neither_overflow_nor_divide_by_zero(size):
-    """Inputs at their limit, with the signs of each unit's weights, give the largest sums."""
-    with np.load(weights.FILE) as stored:
-        per_frame = size * np.sign(stored["trunk_in.weight"], dtype=np.float32)
-        signs = np.sign(stored["bin_in.weight"][:, : features.PER_BIN].T)
-        per_bin = np.tile(size * signs, (len(per_frame), features.TILES, 1, 1))
-        gain, _ = plain.gains(stored, per_frame, per_bin)
-    ones = np.ones(gain.shape, np.complex64)
-    seen = features.Features(per_frame, np.ascontiguousarray(per_bin))
-    assert np.abs(Network(features.TILES).process(seen, ones[:, None], ones) - gain).max() < 0.02
+def test_every_dry_voice_is_kept(audio):
+    paths = sorted(audio.glob("found/voices/*.flac"))
+    assert len(paths) >= 7
+    for path in paths:
+        heard, voice = soundfile.read(path)[0], slice(3 * RATE, None)
+        assert level_db(net(heard)[voice]) == pytest.approx(level_db(heard[voice]), abs=3), path
+
+
+@pytest.mark.parametrize("noise", ["hiss", "whine"])
+def test_noise_above_8_khz_goes_in_vowels_too_and_sibilants_stay(audio, noise):
+    noisy, rate = soundfile.read(audio / f"found/treble-{noise}.flac")
+    speech = soundfile.read(audio / "found/words/treble.flac")[0]
+    high = butter(12, 8500, "high", fs=rate, output="sos")
+
+    def powers(x):
+        return np.mean(x[: len(x) // 960 * 960].reshape(-1, 960) ** 2, axis=1)
+
+    wanted, before, after = (powers(sosfilt(high, x)) for x in (speech, noisy, net(noisy, rate)))
+    hiss = powers(sosfilt(high, noisy - speech)).mean()
+    vowels = (powers(speech) > np.mean(speech**2)) & (wanted < hiss / 100)
+    sibilants = wanted > np.quantile(wanted, 0.9)
+    assert vowels.sum() > 20
+    assert 10 * np.log10(after[vowels].sum() / before[vowels].sum()) < -15
+    assert abs(10 * np.log10(after[sibilants].sum() / wanted[sibilants].sum())) < 4
+
+
+@pytest.mark.parametrize("colour", [0, 0.95], ids=["hiss", "rumble"])
+def test_a_noisy_clip_opens_without_a_burst(colour):
+    noise = lfilter([1], [1, -colour], np.random.default_rng(0).normal(0, 0.01, RATE))
+    opening = slice(RATE // 4)
+    assert level_db(net(noise)[opening]) < level_db(noise[opening]) - 12

@@ -8,6 +8,7 @@ import numpy as np
 from dereverb.dsp.echo.delay import DelayFinder
 from dereverb.dsp.echo.drift import DriftSearch
 from dereverb.dsp.echo.filter import LAG, LAG_WEIGHT, LEAD, TREND, WATCHED, EchoFilter, tap_lags
+from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 from dereverb.dsp.vector.compiling import Spectra
@@ -51,21 +52,20 @@ class EchoCanceller:
         per_tile = Predictor.coefficients(playbacks * len(lags), mics) + history
         return 2 * per_tile * framing.padded_bins * 8
 
-    def process(self, spectra: Spectra) -> tuple[Spectra, Spectra | None]:
+    def process(self, spectra: Spectra) -> tuple[Spectra, Echo | None]:
         """Frames of one batch in, the playback channels after the microphones.
 
-        Out come the microphones without their echo, and the first one's echo, if there is any.
+        Out come the microphones without their echo, and what is known of it if anything played.
         """
         heard, echo = spectra[:, : self._mics].copy(), None
         played = spectra[:, self._mics :].copy()
         if awake := self._frames_with_echo(played):
             frames = slice(None) if len(awake) == len(heard) else awake
             self._finder.observe(heard[frames], played[frames])
-            residuals = self._filter.process(heard[frames], played[frames])
-            if self.is_locked:
-                echo = np.zeros_like(heard[:, 0])
-                echo[frames] = heard[frames, 0] - residuals[:, 0]
-                heard[frames] = residuals
+            echo = Echo.silent(len(heard), heard.shape[2])
+            residuals, echo.playback[frames] = self._filter.process(heard[frames], played[frames])
+            echo.removed[frames] = heard[frames, 0] - residuals[:, 0]
+            heard[frames] = residuals
         self._frame += len(spectra)
         self._frames_slept += len(spectra) - len(awake)
         if self._frame % BATCH == 0 and self._frames_since_sound < self._filter.depth:

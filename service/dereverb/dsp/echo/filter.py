@@ -8,7 +8,7 @@ import numpy as np
 
 from dereverb.dsp.methods.prediction import Predictor, rotate
 from dereverb.dsp.stft import Framing
-from dereverb.dsp.vector.compiling import Floats1, Ints1, Spectra, kernel, step
+from dereverb.dsp.vector.compiling import Floats1, Ints1, Samples, Spectra, kernel, step
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
     COMPLEX,
@@ -110,14 +110,19 @@ class EchoFilter:
         """The clocks went on slipping while nothing was played."""
         self._turn *= np.exp(self.radians * np.complex64(-1j * samples))
 
-    def process(self, heard: Spectra, played: Spectra) -> Spectra:
-        """(frames, mics, bins) and (frames, playbacks, bins) in; the first without its echo out."""
+    def process(self, heard: Spectra, played: Spectra) -> tuple[Spectra, Samples]:
+        """Takes (frames, mics, bins) and (frames, playbacks, bins).
+
+        Returns the first without its echo, and the power of the playback that is arriving now.
+        """
         residuals = heard.copy()
+        arriving = np.empty((len(heard), heard.shape[2]), np.float32)
         sums = np.zeros((len(heard), 4), np.float32)
         _cancel(
             heard,
             played,
             residuals,
+            arriving,
             self._history,
             self._factor,
             self._pivots,
@@ -132,12 +137,13 @@ class EchoFilter:
             sums.reshape(-1),
             np.empty(len(heard), np.float32),
             self._frame,
+            self.delay or 0,
             self.forgetting,
         )
         for frame in sums:  # One by one, so that the total does not depend on the pieces.
             self.evidence += frame
         self._frame += len(heard)
-        return residuals
+        return residuals, arriving
 
 
 @kernel
@@ -145,6 +151,7 @@ def _cancel(
     heard: Complex3,
     played: Complex3,
     residuals: Complex3,
+    arriving: Real2,
     history: Complex3,
     factor: Complex2,
     pivots: Real2,
@@ -159,6 +166,7 @@ def _cancel(
     sums: Floats1,
     leakage: Floats1,
     first_frame: int,
+    delay: int,
     forgetting: float,
 ) -> None:
     mode = flush_denormals()
@@ -177,6 +185,10 @@ def _cancel(
             turn[tile] = to_bins(turned * (1.5 - 0.5 * power(turned)))  # Back to unit size.
             for p in range(playbacks):
                 history[tile, number % depth, p] = from_bins(played[frame, p, tile]) * turned
+            arriving[frame, tile] = as_real(0)
+            for lag in range(delay + 1, delay + LEAD + 2):
+                for p in range(playbacks):
+                    arriving[frame, tile] += power(history[tile, (number - lag) % depth, p])
             reference = from_bins(heard[frame, 0, tile])
             level[tile] += _LEVEL_RATE * (power(reference) - level[tile])
             if not len(lags):

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dereverb.dsp.stft import SMIF_WINDOW, Framing, Window
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.vector.compiling import Samples, Spectra
 from dereverb.options import Options
 
 
@@ -19,6 +19,21 @@ class Setup:
     framing: Framing
     options: Options
     midstream: bool = False  # It takes over from another, so it must start at full level.
+
+
+@dataclass(frozen=True)
+class Echo:
+    """What an echo canceller knows of some frames. Both arrays are (frames, bins)."""
+
+    removed: Spectra  # From the reference microphone. Zero until the echo's delay is found.
+    playback: Samples  # Its power, delayed to line up with its echo.
+
+    @classmethod
+    def silent(cls, frames: int, bins: int) -> "Echo":
+        return cls(np.zeros((frames, bins), np.complex64), np.zeros((frames, bins), np.float32))
+
+    def __getitem__(self, part: slice | tuple[slice, slice]) -> "Echo":
+        return Echo(*(np.ascontiguousarray(each[part]) for each in (self.removed, self.playback)))
 
 
 class Method(ABC):
@@ -50,8 +65,8 @@ class Method(ABC):
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, bins) out. Only batch methods hold frames back."""
 
-    def note_echo(self, echo: Spectra | None) -> None:  # noqa: B027
-        """What an echo canceller took from the reference in the next frames, if anything."""
+    def note_echo(self, echo: Echo | None) -> None:  # noqa: B027
+        """Describes the echo in the next frames, if a loudspeaker is playing."""
 
     def flush(self) -> Spectra:
         """The frames that were held back."""

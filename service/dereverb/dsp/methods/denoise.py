@@ -4,7 +4,6 @@ The noise is tracked by speech presence probability (Gerkmann and Hendriks, 2012
 a decision-directed Wiener gain (Ephraim and Malah, 1984).
 """
 
-from dereverb.dsp.stft import Framing
 from dereverb.dsp.vector.compiling import Spectra, kernel, step
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
@@ -20,7 +19,7 @@ from dereverb.dsp.vector.lanes import (
     zeros,
 )
 
-_FLOOR = 10 ** (-12 / 20)  # Deeper suppression makes what is left of the noise warble.
+_FLOOR_DB = -12  # Deeper suppression makes what is left of the noise warble.
 _SPEECH_SNR = 10 ** (15 / 10)  # What a bin's SNR is taken to be when it holds speech.
 _NOISE_RATE, _PRESENCE_RATE, _SNR_RATE = 0.1, 0.07, 0.1
 _FIRST_FRAMES = 8  # The first estimate of the noise is their mean.
@@ -28,19 +27,19 @@ _TINY = 1e-24
 
 
 class Denoiser:
-    def __init__(self, framing: Framing) -> None:
-        self._frame = 0
-        self._noise, self._presence, self._speech = zeros((3, framing.tiles), REAL)
+    def __init__(self, tiles: int, floor_db: float = _FLOOR_DB) -> None:
+        self._frame, self._floor = 0, 10 ** (floor_db / 20)
+        self._noise, self._presence, self._speech = zeros((3, tiles), REAL)
 
     def process(self, spectra: Spectra) -> None:
         """Works in place, on (frames, bins)."""
-        _denoise(spectra, self._noise, self._presence, self._speech, self._frame)
+        _denoise(spectra, self._noise, self._presence, self._speech, self._frame, self._floor)
         self._frame += len(spectra)
 
 
 @kernel
 def _denoise(
-    spectra: Complex2, noise: Real1, presence: Real1, speech: Real1, first_frame: int
+    spectra: Complex2, noise: Real1, presence: Real1, speech: Real1, first_frame: int, floor: float
 ) -> None:
     mode = flush_denormals()
     for frame in range(len(spectra)):
@@ -61,7 +60,7 @@ def _denoise(
             expected = speech[tile] + _SNR_RATE * (at_least(heard - noise[tile], 0) - speech[tile])
             gain = expected / (expected + noise[tile] + _TINY)
             speech[tile] = gain * gain * heard
-            spectra[frame, tile] = to_bins(x * at_least(gain, _FLOOR))
+            spectra[frame, tile] = to_bins(x * at_least(gain, floor))
     restore_denormals(mode)
 
 

@@ -1,15 +1,14 @@
-"""What the network sees. Training takes its features from here, so a change needs new weights.
+"""The network's input. Training takes its features from here, so a change needs new weights.
 
 All are causal, and are ratios, so the level does not matter. None depends on the number of
 microphones or on their places, which is why one network serves every array.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
+from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.beam import Linear
-from dereverb.dsp.vector.compiling import Floats1, Floats2, Samples, Spectra, kernel, step
+from dereverb.dsp.vector.compiling import Floats1, Floats2, Floats3, Samples, Spectra, kernel, step
 from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.vector.lanes import (
     COMPLEX,
@@ -22,7 +21,6 @@ from dereverb.dsp.vector.lanes import (
     Real,
     Real1,
     Real2,
-    Real3,
     as_complex,
     as_real,
     at_least,
@@ -35,166 +33,176 @@ from dereverb.dsp.vector.lanes import (
     total,
     zeros,
 )
+from dereverb.dsp.vector.memory import as_floats
 from dereverb.dsp.vector.nonlinear import bin_above, bin_below, rough_log2
 
-TILES = 24  # The network hears up to 8 kHz, in bins of about 21 Hz...
-FINE_TILES = 12  # ...and its trunk sees each bin, and so the pitch, up to 4 kHz.
-LIMIT = 3.9  # No feature is larger.
+TILES = 24  # The network hears up to 8 kHz, in bins of about 21 Hz.
+# A band is one bin up to 2 kHz, two up to 4 kHz, and four above that.
+_BAND_WIDTHS = np.repeat([1, 2, 4], [96, 48, 48])
+BANDS = len(_BAND_WIDTHS)
+BAND_OF_BIN = np.repeat(np.arange(BANDS), _BAND_WIDTHS)
 
-# Those of each bin. Its trunk sees the first `POOLED` as means over each tile.
+FEATURES = 16
 (
-    _LEVEL,
+    _LEVEL,  # Of the linear stage, over the running level of the speech band.
+    _MAGNITUDE,  # Of the reference, compressed.
     _OVER_MEAN,
     _OVER_FLOOR,
-    _OVER_HEARD,
+    _OVER_INPUT,  # What the linear stage left of the microphones' power.
     _RISE,
-    _LATENESS,
+    _DECAY,
+    _GROUP_DELAY,
     _SMIF_GAIN,
+    _UNPREDICTED,
+    _PHASE_CHANGE,  # Between the reference and the linear stage.
+    _STEADINESS,
     _ECHO,
     _ECHO_TAIL,
-    _UNPREDICTED,
-    _AGREEMENT,
-    _STEADINESS,
-    _NEIGHBOURS,  # Four.
-) = range(13)
-PER_BIN, POOLED = _NEIGHBOURS + 4, _ECHO + 1
-PER_FRAME = FINE_TILES * WIDTH + TILES * POOLED
+    _PLAYBACK,
+    _LEAST_ECHO,
+) = range(FEATURES)
 
-_MEAN, _SMOOTH, _FLOOR, _RECENT, _TAIL = range(5)  # What each bin remembers.
-_LEVEL_RATE, _MEAN_RATE, _FAST_RATE = 0.004, 0.008, 0.25
-_FLOOR_RISE, _TAIL_DECAY = 1.015, 0.85
+_MEMORY = 8  # What each bin remembers:
+_MEAN, _SMOOTH, _FLOOR, _RECENT, _EARLIER, _TAIL, _HELD, _COUPLING = range(_MEMORY)
+_LEVEL_RATE, _MEAN_RATE, _SLOW_RATE, _FAST_RATE = 0.004, 0.008, 0.08, 0.25  # Per frame.
+_FLOOR_RISE, _COUPLING_RISE, _TAIL_DECAY = 1.015, 1.03, 0.85
+_SPEECH_TILES = 12  # Up to 4 kHz.
+_LIMIT = 3.9  # No feature is larger.
 _DEPTH = 1e-8  # Below the running level, all is silence.
 _TINY = 1e-30
 
 _spectrum, _powers = scratch(COMPLEX, TILES + 2), scratch(REAL, TILES + 2)
-
-
-class Features(NamedTuple):
-    per_frame: Samples  # (frames, PER_FRAME)
-    per_bin: Samples  # (frames, tiles, PER_BIN, WIDTH)
+_tile_features = scratch(REAL, FEATURES)
 
 
 class FeatureTracker:
     def __init__(self, tiles: int) -> None:
-        self._level = np.zeros(2, np.float32)  # And how many frames it rests on.
-        self._memory = zeros((tiles, 5), REAL)
+        self._levels = np.zeros((2, 2), np.float32)  # Of the sound and of the playback.
+        self._memory = zeros((tiles, _MEMORY), REAL)
         self._phases = zeros((tiles, 2), COMPLEX)
+        self._no_echo = Echo.silent(0, tiles * WIDTH)
 
-    def process(self, spectra: Spectra, linear: Linear, echo: Spectra | None) -> Features:
-        """`echo` is what an echo canceller took out of the reference microphone."""
-        frames, tiles = len(spectra), len(self._memory)
-        per_frame = np.zeros((frames, PER_FRAME), np.float32)
-        per_bin = np.empty((frames, tiles, PER_BIN, WIDTH), np.float32)
-        _describe(
+    def process(self, spectra: Spectra, linear: Linear, echo: Echo | None) -> Samples:
+        """Returns (frames, BANDS, FEATURES), with zeros above the highest bin."""
+        features, echo = (
+            np.zeros((len(spectra), BANDS, FEATURES), np.float32),
+            echo or self._no_echo,
+        )
+        _extract(
             spectra,
             linear.output,
             linear.gain,
             linear.residuals,
-            (linear.output[:0] if echo is None else echo),
-            self._level,
+            echo.removed,
+            echo.playback,
+            self._levels,
             self._memory,
             self._phases,
-            per_bin.view(REAL)[..., 0],
-            per_frame,
-            per_frame,
+            features,
         )
-        return Features(per_frame, per_bin)
+        return features
 
 
 @kernel
-def _describe(
+def _extract(
     spectra: Complex3,
     linear: Complex2,
     smif_gain: Real2,
     residuals: Complex3,
     echo: Complex2,
-    level: Floats1,
+    playback: Real2,
+    levels: Floats2,
     memory: Real2,
     phases: Complex2,
-    per_bin: Real3,
-    per_frame_tiles: Real2,
-    per_frame: Floats2,
+    features: Floats3,
 ) -> None:
     mode = flush_denormals()
-    tiles = len(memory)
+    tiles, out = len(memory), _tile_features()
     x, p = _spectrum(), _powers()  # With an empty tile at either end.
     for frame in range(len(spectra)):
         x[0] = x[tiles + 1] = as_complex(0)
         for t in range(tiles):
             x[t + 1] = from_bins(linear[frame, t])
-        _follow_level(level, x, min(tiles, FINE_TILES))
-        usual = level[0] + np.float32(_TINY)
-        silence, mean_rate = usual * _DEPTH + _TINY, max(1 / max(level[1], 1), _MEAN_RATE)
         for t in range(tiles + 2):
-            p[t] = power(x[t]) + silence
+            p[t] = power(x[t])
+        level = _follow_level(levels[0], p[1 : tiles + 1])
+        playback_level = _follow_level(levels[1], playback[frame]) if len(echo) else np.float32(1)
+        silence, age = level * _DEPTH + _TINY, levels[0, 1]
+        for t in range(tiles + 2):
+            p[t] += silence
 
         for t in range(tiles):
-            out, own = per_bin[frame, t], p[t + 1]
+            own, phase = p[t + 1], _phase(x[t + 1])
             heard = _mean_power(spectra[frame], t) + silence
             reference = from_bins(spectra[frame, 0, t])
             residual = power(from_bins(residuals[frame, 0, t])) + silence
-            removed = power(from_bins(echo[frame, t])) if len(echo) else as_real(0)
-            out[_LEVEL] = 0.5 * _bels(own / usual) + 1
-            out[_OVER_HEARD] = 2 * _bels(own / heard)
+            out[_LEVEL] = 0.5 * _bels(own / level) + 1
+            out[_MAGNITUDE] = 2 * sqrt(sqrt(sqrt(power(reference) / level))) - 1
+            out[_OVER_INPUT] = 2 * _bels(own / heard)
             out[_SMIF_GAIN] = 2 * smif_gain[frame, t]
             out[_UNPREDICTED] = 2 * _bels(residual / (power(reference) + silence))
-            out[_AGREEMENT] = 2 - 2 * (_phase(x[t + 1]) * conj(_phase(reference))).real
-            out[_STEADINESS] = _steadiness(_phase(x[t + 1]), phases[t])
-            _compare_with_past(out, memory[t], own, heard, removed, mean_rate, level[1] < 5)
-            _compare_with_neighbours(out, x[t : t + 3], p[t : t + 3])
-
-            for n in range(PER_BIN):
-                out[n] = at_most(at_least(out[n], -LIMIT), LIMIT)
-            for n in range(POOLED):
-                per_frame[frame, FINE_TILES * WIDTH + t * POOLED + n] = total(out[n]) / WIDTH
-            if t < FINE_TILES:
-                per_frame_tiles[frame, t] = out[_LEVEL]
+            out[_PHASE_CHANGE] = 2 - 2 * (phase * conj(_phase(reference))).real
+            out[_STEADINESS] = _steadiness(phase, phases[t])
+            out[_GROUP_DELAY] = _group_delay(x[t : t + 3], p[t : t + 3])
+            _compare_with_past(out, memory[t], own, heard, age)
+            removed = power(from_bins(echo[frame, t])) if len(echo) else as_real(0)
+            played = playback[frame, t] / playback_level if len(echo) else as_real(0)
+            _compare_with_echo(out, memory[t], heard, removed, played)
+            _pool(out, t, features[frame])
     restore_denormals(mode)
 
 
 @step
-def _follow_level(level: Floats1, x: Complex1, tiles: int) -> None:
-    """A running mean of the power in the speech band. Digital silence leaves it alone."""
+def _follow_level(level: Floats1, powers: Real1) -> np.float32:
+    """Updates a running mean of the speech band's power, and the frames that it rests on."""
     summed = as_real(0)
-    for t in range(tiles):
-        summed += power(x[t + 1])
-    now = total(summed) / (FINE_TILES * WIDTH)
-    if now > 0:
+    for t in range(min(len(powers), _SPEECH_TILES)):
+        summed += powers[t]
+    now = total(summed) / (_SPEECH_TILES * WIDTH)
+    if now > 0:  # Digital silence leaves it alone.
         level[1] = min(level[1] + 1, 1 / _LEVEL_RATE)
         level[0] += (now - level[0]) / level[1]
+    return np.float32(level[0] + _TINY)
 
 
 @step
-def _compare_with_past(
-    out: Real1, memory: Real1, own: Real, heard: Real, echo: Real, mean_rate: float, is_new: bool
-) -> None:
-    memory[_MEAN] += mean_rate * (sqrt(own) - memory[_MEAN])
+def _compare_with_past(out: Real1, memory: Real1, own: Real, heard: Real, age: float) -> None:
+    memory[_MEAN] += max(1 / max(age, 1), _MEAN_RATE) * (sqrt(own) - memory[_MEAN])
     memory[_SMOOTH] += _FAST_RATE * (own - memory[_SMOOTH])
+    memory[_EARLIER] += _SLOW_RATE * (memory[_RECENT] - memory[_EARLIER])
     memory[_RECENT] += _FAST_RATE * (heard - memory[_RECENT])
-    memory[_TAIL] = at_least(_TAIL_DECAY * memory[_TAIL], echo)
     risen = at_least(_FLOOR_RISE * memory[_FLOOR], 1e-5 * memory[_SMOOTH])
-    memory[_FLOOR] = memory[_SMOOTH] if is_new else at_most(risen, memory[_SMOOTH])
+    memory[_FLOOR] = memory[_SMOOTH] if age < 8 else at_most(risen, memory[_SMOOTH])
 
     out[_OVER_MEAN] = 0.7 * _bels(own / (memory[_MEAN] * memory[_MEAN] + _TINY)) + 0.5
     out[_OVER_FLOOR] = 0.7 * _bels(own / (memory[_FLOOR] + _TINY)) - 0.7
     out[_RISE] = 1.5 * _bels(heard / memory[_RECENT]) + 0.5
-    out[_ECHO] = 0.8 * _bels(1 + echo / heard)
-    out[_ECHO_TAIL] = 0.8 * _bels(1 + memory[_TAIL] / memory[_RECENT])
+    out[_DECAY] = 0.8 * _bels(heard / (memory[_EARLIER] + _TINY)) + 0.5
 
 
 @step
-def _compare_with_neighbours(out: Real1, x: Complex1, p: Real1) -> None:
-    """`x` and `p` are the spectrum and its power, in this tile and those on either side."""
-    below, above = bin_below(p[0], p[1], 1), bin_above(p[1], p[2], 1)
-    out[_NEIGHBOURS] = _bels(below / p[1])
-    out[_NEIGHBOURS + 1] = _bels(above / p[1])
-    out[_NEIGHBOURS + 2] = _bels(bin_below(p[0], p[1], 2) / p[1])
-    out[_NEIGHBOURS + 3] = _bels(bin_above(p[1], p[2], 2) / p[1])
+def _compare_with_echo(out: Real1, memory: Real1, heard: Real, removed: Real, played: Real) -> None:
+    """The last two features need no filter, so they serve before it locks and while it is wrong."""
+    memory[_TAIL] = at_least(_TAIL_DECAY * memory[_TAIL], removed)
+    out[_ECHO] = 0.8 * _bels(1 + removed / heard)
+    out[_ECHO_TAIL] = 0.8 * _bels(1 + memory[_TAIL] / memory[_RECENT])
 
-    # The slope of the phase says where in the frame the sound lies: an onset is late in it.
+    # The least ratio of microphone to playback lately is the echo's, since a talker only adds.
+    held = memory[_HELD] = at_least(_TAIL_DECAY * memory[_HELD], played)
+    ratio = memory[_RECENT] / (held + 1e-4)
+    risen = at_least(_COUPLING_RISE * memory[_COUPLING], 1e-4 * ratio)
+    memory[_COUPLING] = at_most(risen, ratio)
+    out[_PLAYBACK] = 0.5 * _bels(1 + 1e3 * held)
+    out[_LEAST_ECHO] = 0.8 * _bels(1 + 100 * memory[_COUPLING] * held / heard)
+
+
+@step
+def _group_delay(x: Complex1, p: Real1) -> Real:
+    """Where in the frame the sound lies. `x` and `p` hold this tile and those on either side."""
     real = bin_above(x[1].real, x[2].real, 1) - bin_below(x[0].real, x[1].real, 1)
     imag = bin_above(x[1].imag, x[2].imag, 1) - bin_below(x[0].imag, x[1].imag, 1)
-    out[_LATENESS] = 8 * (imag * x[1].real - real * x[1].imag) / (below + 2 * p[1] + above)
+    around = bin_below(p[0], p[1], 1) + 2 * p[1] + bin_above(p[1], p[2], 1)
+    return 8 * (imag * x[1].real - real * x[1].imag) / around
 
 
 @step
@@ -204,6 +212,19 @@ def _steadiness(phase: Complex, earlier: Complex1) -> Real:
     steadiness = (advance * conj(earlier[1])).real
     earlier[0], earlier[1] = phase, advance
     return steadiness
+
+
+@step
+def _pool(features: Real1, tile: int, bands: Floats2) -> None:
+    """Adds one tile's features to the means of their bands."""
+    share = np.float32(1 / _BAND_WIDTHS[BAND_OF_BIN[tile * WIDTH]])
+    for n in range(FEATURES):
+        features[n] = share * at_most(at_least(features[n], -_LIMIT), _LIMIT)
+    values = as_floats(features)
+    for lane in range(WIDTH):
+        band = bands[BAND_OF_BIN[tile * WIDTH + lane]]
+        for n in range(FEATURES):
+            band[n] += values[n * WIDTH + lane]
 
 
 @step

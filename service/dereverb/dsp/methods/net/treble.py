@@ -1,0 +1,47 @@
+"""What lies above 8 kHz, which the network does not hear.
+
+A Wiener filter takes out steady hiss and tones, bin by bin. Reverberation and passing noises are
+then turned down by as much as the network has turned them down just below 8 kHz.
+"""
+
+import numpy as np
+
+from dereverb.dsp.methods.denoise import Denoiser
+from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.vector.compiling import Spectra, kernel
+from dereverb.dsp.vector.lanes import WIDTH, Complex2, as_real, from_bins, power, to_bins, total
+
+_OVERLAP_TILES = 7  # 5.7 to 8 kHz, where both the network and the Wiener filter work.
+_FIRST_TILE = TILES - _OVERLAP_TILES
+_FLOOR_DB = -24
+
+
+class Treble:
+    def __init__(self, framing: Framing) -> None:
+        self._denoiser = Denoiser(framing.tiles - _FIRST_TILE, _FLOOR_DB)
+
+    def extend(self, enhanced: Spectra, reference: Spectra, strength: float) -> Spectra:
+        """`enhanced`, with the higher bins of `reference` cleaned and added. (frames, bins)."""
+        heard = reference[:, _FIRST_TILE * WIDTH :]
+        denoised = heard.copy()
+        self._denoiser.process(denoised)
+        if strength < 1:
+            denoised = heard + np.float32(strength) * (denoised - heard)
+        output = np.empty(reference.shape, np.complex64)
+        _join(enhanced, denoised, output)
+        return output
+
+
+@kernel
+def _join(enhanced: Complex2, denoised: Complex2, output: Complex2) -> None:
+    for frame in range(len(enhanced)):
+        by_network, by_wiener = as_real(0), as_real(1e-30)
+        for t in range(_OVERLAP_TILES):
+            by_network += power(enhanced[frame, _FIRST_TILE + t])
+            by_wiener += power(denoised[frame, t])
+        gain = min(total(by_network) / total(by_wiener), 1) ** 0.5
+        for t in range(TILES):
+            output[frame, t] = enhanced[frame, t]
+        for t in range(TILES, output.shape[1]):
+            output[frame, t] = to_bins(from_bins(denoised[frame, t - _FIRST_TILE]) * gain)

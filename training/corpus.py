@@ -1,0 +1,176 @@
+"""The recordings that scenes are made of, and the part of them that is held out for validation."""
+
+import hashlib
+import json
+import multiprocessing
+import re
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import soxr
+from rich.progress import track
+from scipy import ndimage, signal
+
+from dereverb.audio.reader import open_source
+
+RATE = 16_000
+FOLDERS = "speech", "fullband", "voices", "noise", "music", "rooms"
+_SUFFIXES = ".wav", ".flac", ".opus", ".ogg", ".mp3"
+# The first pattern that a file's path matches gives its kind.
+_KINDS = {
+    None: r"noise/.*\b(sneeze|rooster|cat|sheep|cow)\b",  # Too like a voice to be called noise.
+    "cry": r"noise/baby-cry",
+    "laugh": r"voices/.*laugh",
+    "song": r"voices/.*singing",
+    "child": r"voices/.*child",
+    "speech": r"(speech|fullband|voices)/",
+    "noise": r"noise/",
+    "music": r"music/",
+    "room": r"rooms/",
+}
+_NEEDED = "speech", "noise"
+_HELD_OUT = slice(1, None, 14)  # Of each kind's sources.
+_SONG_SECONDS = 12
+
+
+@dataclass(frozen=True)
+class Clip:
+    samples: np.ndarray  # At unit RMS.
+    denoised: np.ndarray  # The same, with the recording's own noise floor turned down.
+    snr: float  # Of `samples` over that floor, in dB.
+
+
+class Corpus:
+    """Clips by kind, and within a kind by source: a talker, or one recording of noise."""
+
+    def __init__(self, sources: dict[str, list[list[Clip]]]) -> None:
+        self._sources = {kind: each for kind, each in sources.items() if each}
+        self._odds = {
+            kind: np.array([_weight(kind, clips) for clips in each])
+            for kind, each in self._sources.items()
+        }
+
+    def __contains__(self, kind: str) -> bool:
+        return kind in self._sources
+
+    def source(self, random: np.random.Generator, kind: str) -> list[Clip]:
+        odds = self._odds[kind]
+        return self._sources[kind][random.choice(len(odds), p=odds / odds.sum())]
+
+    def clip(self, random: np.random.Generator, kind: str) -> Clip:
+        clips = self.source(random, kind)
+        return clips[random.integers(len(clips))]
+
+
+def _weight(kind: str, clips: list[Clip]) -> float:
+    """Longer sources are drawn more often, and noisy talkers less."""
+    if kind == "room":
+        return 1
+    weight = sum(len(clip.samples) for clip in clips) ** 0.6
+    if kind == "speech":
+        weight *= np.interp(np.mean([clip.snr for clip in clips]), [18, 38], [0.05, 1])
+    return weight
+
+
+def recordings(audio: Path) -> dict[Path, str]:
+    """The files that training uses, with the kind of each."""
+    found = {}
+    for path in sorted(path for folder in FOLDERS for path in (audio / folder).rglob("*")):
+        name = path.relative_to(audio).as_posix()
+        kind = next(kind for kind, pattern in _KINDS.items() if re.match(pattern, name))
+        if kind and path.suffix.lower() in _SUFFIXES:
+            found[path] = kind
+    return found
+
+
+def load(audio: Path, cache: Path) -> tuple[Corpus, Corpus]:
+    """The corpus for training and the one for validation. No source is in both."""
+    files = recordings(audio)
+    listing = repr([(path.relative_to(audio), path.stat().st_size) for path in files])
+    index = cache / f"corpus-{hashlib.sha256(listing.encode()).hexdigest()[:12]}.json"
+    if not index.exists():
+        _decode(files, index)
+    entries = json.loads(index.read_text())
+    packed = np.asarray(np.memmap(index.with_suffix(".f16"), np.float16, "r")) if entries else []
+    kinds = defaultdict(lambda: defaultdict(list))
+    for kind, source, start, denoised_start, length, snr in entries:
+        versions = (packed[each : each + length] for each in (start, denoised_start))
+        kinds[kind][source].append(Clip(*versions, snr))
+    for kind in _NEEDED:
+        if len(kinds[kind]) < 2:
+            raise SystemExit(
+                f"{audio / kind} holds sound from {len(kinds[kind])} source(s), and two at least "
+                f"are needed. Fill it with {', '.join(_SUFFIXES)} files, and number a talker's "
+                "like 19-001.flac."
+            )
+    training = {kind: list(sources.values()) for kind, sources in kinds.items()}
+    validation = {kind: sources[_HELD_OUT] for kind, sources in training.items()}
+    for sources in training.values():
+        del sources[_HELD_OUT]
+    return Corpus(training), Corpus(validation)
+
+
+def _decode(files: dict[Path, str], index: Path) -> None:
+    """Packs all clips into one file, which every run can then map into memory."""
+    entries = []
+    index.parent.mkdir(parents=True, exist_ok=True)
+    with (
+        index.with_suffix(".f16").open("wb") as packed,
+        ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool,
+    ):
+        decoded = pool.map(_prepare, files, files.values(), chunksize=8)
+        for kind, clips in track(zip(files.values(), decoded, strict=True), "Decoding", len(files)):
+            for source, versions, snr in clips:
+                start, length = packed.tell() // 2, versions.shape[1]
+                packed.write(versions.tobytes())
+                entries.append([kind, source, start, start + versions.size - length, length, snr])
+    index.write_text(json.dumps(entries))
+
+
+def _prepare(path: Path, kind: str) -> list[tuple[str, np.ndarray, float]]:
+    """Each clip's source, its samples with a denoised row if it is a voice, and its SNR."""
+    prepared = []
+    for source, samples in _clips(path, kind):
+        versions, snr = [samples / samples.std()], 0.0
+        if kind not in ("noise", "music", "room"):
+            denoised, snr = _denoise(versions[0])
+            versions.append(denoised)
+        prepared.append((source, np.array(versions, np.float16), snr))
+    return prepared
+
+
+def _clips(path: Path, kind: str) -> list[tuple[str, np.ndarray]]:
+    """A file's sound, with the name of its source."""
+    with ExitStack() as cleanup:
+        source = open_source(cleanup.enter_context(path.open("rb")), path.name, print, cleanup)
+        samples = np.concatenate([block[:, 0] for block in source.blocks])
+    samples = soxr.resample(samples, source.format.sample_rate, RATE)
+    if kind == "room":  # Unless its peak is the first arrival, it has no direct sound to aim at.
+        return [(path.stem, samples)] if np.abs(samples).argmax() < 0.002 * RATE else []
+    audible = np.flatnonzero(np.abs(samples) > 1e-4 * np.abs(samples).max())
+    if len(audible) < RATE // 4:
+        return []
+    samples = samples[audible[0] : audible[-1]]
+    if kind == "song":  # There may be only one singer, and validation needs a part.
+        pieces = np.array_split(samples, max(len(samples) // (_SONG_SECONDS * RATE), 1))
+        return [(f"{path.stem}-{n}", piece) for n, piece in enumerate(pieces)]
+    # A talker's files start with the same number, and a noise's differ in a last letter.
+    return [(re.match(r"\d+(?=-)|.*(?=-[A-Z]$)|.*", path.stem)[0], samples)]
+
+
+def _denoise(samples: np.ndarray) -> tuple[np.ndarray, float]:
+    """A gentle spectral gate. A noisy target would teach the network to leave noise."""
+    spectra = signal.stft(samples, nperseg=512, noverlap=384)[2]
+    powers = np.abs(spectra) ** 2
+    energies = powers[3:].sum(axis=0)
+    floor = powers[:, energies <= np.quantile(energies, 0.07)].mean(axis=1, keepdims=True)
+    snr = float(10 * np.log10(energies.mean() / (floor[3:].sum() + 1e-12)))
+    if snr < 12:  # It never pauses, so that is no floor.
+        return samples, snr
+    smooth = ndimage.uniform_filter(powers, (3, 5)) + 1e-20
+    gain = ndimage.uniform_filter1d((1 - 2.2 * floor / smooth).clip(0.1, 1), 3, axis=1)
+    return signal.istft(spectra * gain, nperseg=512, noverlap=384)[1][: len(samples)], snr

@@ -1,0 +1,46 @@
+"""Muon (Jordan et al., 2024) for the hidden matrices, and Adam for the rest.
+
+PyTorch's own Muon works in bfloat16, which takes most of a step on a processor without it.
+"""
+
+import torch
+from torch import Tensor, nn
+
+_MOMENTUM, _WEIGHT_DECAY = 0.93, 0.02
+_NOT_HIDDEN = "position", "head", "direct"
+_WARM_UP_STEPS, _COOL_DOWN = 60, 0.5  # The second is a share of the run.
+
+
+class Optimiser:
+    def __init__(self, network: nn.Module, rate: float) -> None:
+        self._rate, self._steps, self._matrices, rest = rate, 0, [], []
+        for name, weights in network.named_parameters():
+            is_hidden = weights.ndim > 1 and not name.startswith(_NOT_HIDDEN)
+            (self._matrices if is_hidden else rest).append(weights)
+        self._momenta = [torch.zeros_like(weights) for weights in self._matrices]
+        self._adam = torch.optim.Adam(rest, rate, (0.9, 0.98), fused=True)
+
+    @torch.no_grad()
+    def step(self, progress: float) -> None:
+        """`progress` runs from 0 to 1. A resumed run warms up again, so it needs only weights."""
+        self._steps += 1
+        rate = self._rate * min(self._steps / _WARM_UP_STEPS, 1, (1.005 - progress) / _COOL_DOWN)
+        self._adam.param_groups[0]["lr"] = rate
+        self._adam.step()
+        for weights, momentum in zip(self._matrices, self._momenta, strict=True):
+            momentum.lerp_(weights.grad, 1 - _MOMENTUM)
+            update = _orthogonalised(weights.grad.lerp(momentum, _MOMENTUM).flatten(1))
+            scale = 0.2 * max(update.shape) ** 0.5  # To the size of Adam's updates.
+            weights.mul_(1 - rate * _WEIGHT_DECAY).sub_(
+                update.view(weights.shape), alpha=rate * scale
+            )
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """Five Newton-Schulz steps bring all singular values near one."""
+    is_tall = matrix.shape[0] > matrix.shape[1]
+    x = (matrix.T if is_tall else matrix) / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return (x.T if is_tall else x).contiguous()

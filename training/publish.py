@@ -1,0 +1,39 @@
+"""Puts a checkpoint where the product reads it, with the credits of what it was trained on."""
+
+import argparse
+import csv
+import shutil
+from collections import defaultdict
+from pathlib import Path
+
+from training import corpus
+
+_NEED_NO_CREDIT = "CC0", "public domain"
+
+
+def credits(audio: Path) -> list[tuple[str, str, str]]:
+    """Each author, licence and sources, for the recordings that `files.tsv` describes."""
+    if not (listing := audio / "files.tsv").exists():
+        return []
+    used, sources = corpus.recordings(audio), defaultdict(set)
+    with listing.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file, delimiter="\t", quoting=csv.QUOTE_NONE):
+            if audio / row["path"] in used and row["licence"] not in _NEED_NO_CREDIT:
+                sources[row["author"], row["licence"]].add(row["url"])
+    return [(*credit, " ".join(sorted(urls)).strip()) for credit, urls in sorted(sources.items())]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("audio", type=Path, help="what it was trained on")
+    parser.add_argument("checkpoint", type=Path)
+    parser.add_argument("weights", type=Path, help="the credits are written beside this file")
+    arguments = parser.parse_args()
+    shutil.copyfile(arguments.checkpoint, arguments.weights)
+    rows = [("author", "licence", "sources"), *credits(arguments.audio)]
+    text = "".join("\t".join(row).rstrip() + "\n" for row in rows)
+    arguments.weights.with_suffix(".credits.tsv").write_text(text, encoding="utf-8")
+
+
+if __name__ == "__main__":
+    main()
