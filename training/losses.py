@@ -22,8 +22,8 @@ _ENVELOPE_FRAMES = 24
 
 @dataclass(frozen=True)
 class LossWeights:
-    loudness: float = 0.03
-    envelope: float = 0.2
+    loudness: float = 0
+    envelope: float = 0
 
 
 def _bark_bands(count: int = 48) -> tuple[Tensor, Tensor]:
@@ -58,11 +58,12 @@ def loss(output: Tensor, target: Tensor, weights: LossWeights) -> Tensor:
     real, imag = torch.view_as_real(ours).unbind(-1)
     power, target_power = real * real + imag * imag, theirs.real**2 + theirs.imag**2
     product = real * theirs.real + imag * theirs.imag
-    return (
-        _spectral(power + _QUIET, target_power + _QUIET, product + _QUIET)
-        + weights.loudness * _loudness(power @ _BARK_FILTERS, target_power @ _BARK_FILTERS)
-        + weights.envelope * _envelope(power @ _THIRD_OCTAVES, target_power @ _THIRD_OCTAVES)
-    )
+    error = _spectral(power + _QUIET, target_power + _QUIET, product + _QUIET)
+    if weights.loudness:
+        error += weights.loudness * _loudness(power @ _BARK_FILTERS, target_power @ _BARK_FILTERS)
+    if weights.envelope:
+        error += weights.envelope * _envelope(power @ _THIRD_OCTAVES, target_power @ _THIRD_OCTAVES)
+    return error
 
 
 def _raised(x: Tensor, exponent: float) -> Tensor:

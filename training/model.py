@@ -18,8 +18,8 @@ State = list[Tensor]  # Each LSTM's hidden state and then its cell, as (rows, po
 @dataclass(frozen=True)
 class Shape:
     outer: int = 32  # Channels of the first and last layers...
-    inner: int = 32  # ...and of the blocks, which have half as many positions.
-    units: int = 32  # Of the LSTM in each block.
+    inner: int = 48  # ...and of the blocks, which have half as many positions.
+    units: int = 48  # Of the LSTM in each block.
     blocks: int = 2
     full_band: int = 96  # Units of the LSTM that sees all positions at once. May be 0.
 

@@ -104,8 +104,8 @@ def main() -> None:
     parser.add_argument("--bfloat16", action="store_true", help="faster, if the processor has it")
     design = parser.add_argument_group("design")
     design.add_argument("--rows", type=int, default=8, help="scenes in a batch")
-    design.add_argument("--rate", type=float, default=5e-3)
-    design.add_argument("--averaging", type=float, default=0.97, help="of the weights, per step")
+    design.add_argument("--rate", type=float, default=4e-3)
+    design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
     for field in *fields(Shape), *fields(LossWeights):
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, default=field.default)
