@@ -21,7 +21,7 @@ test-core:
 	$(PYTHON) -m venv --clear build/core
 	build/core/bin/python -m pip install --quiet --constraint requirements.lock '.[core-tests]'
 	build/core/bin/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal \
-		tests/test_stream.py tests/dsp tests/audio tests/cli
+		tests/engine tests/dsp tests/audio tests/recordings tests/cli
 
 lint: .venv/for-developing
 	$(BIN)/ruff check .

@@ -61,9 +61,8 @@ def soak_stream(method: str, mics: int, hours: float, playback: bool) -> list[st
         assert owed == len(stream.flush()), "samples were lost"
         sizes.append(psutil.Process().memory_info().rss / 1e6)
     stream.process(speech[-10 * RATE :])  # To recover from whatever came last.
-    # Of two microphones, one dead and then the other is a call, and is enhanced as one for good.
-    assert stream.layout == "array" or mics == 2, "an array was taken for a call"
-    fresh = dereverb.Stream(RATE, speech.shape[1], layout=stream.layout, **options)
+    assert stream.layout == "array", "an array was taken for a call"
+    fresh = dereverb.Stream(RATE, speech.shape[1], layout="array", **options)
     first, last = clarity(fresh), clarity(stream)
     early, late = (max(half) for half in np.array_split(sizes, 2))
     assert last > first - 0.01, f"STOI fell from {first:.3f} to {last:.3f}"

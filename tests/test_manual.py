@@ -8,9 +8,9 @@ import sys
 import pytest
 
 from dereverb import Options
-from dereverb.server.http.problems import STATUSES
-from dereverb.server.processes import metrics
+from dereverb.server.refusals import STATUSES
 from dereverb.server.settings import Settings
+from dereverb.server.telemetry import metrics
 from tests.support.manual import PAGES, examples
 from tests.support.server import BIN, answers, free_port, wait_until
 from tests.support.sounds import ROOT, SAMPLE

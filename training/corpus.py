@@ -15,7 +15,7 @@ import soxr
 from rich.progress import track
 from scipy import ndimage, signal
 
-from dereverb.audio.reader import open_source
+from dereverb.audio.read.detect import open_source
 
 RATE = 16_000
 FOLDERS = "speech", "fullband", "voices", "noise", "music", "rooms"

@@ -29,7 +29,7 @@ class Example:
 
 def observe(scene: Scene) -> Example:
     framing = Framing.at(scene.rate, SMIF_WINDOW)
-    low = replace(framing, most_tiles=TILES)
+    low = replace(framing, max_tiles=TILES)
     bins, channels = low.padded_bins, scene.heard.shape[1]
     analyser = Analyser(framing, tuple(range(channels + 1)))
     canceller = channels > scene.mics and EchoCanceller(framing, scene.mics, 1, lambda _: None)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
-from dereverb.dsp.methods.net.network import MOST_GAIN
+from dereverb.dsp.methods.net.network import MAX_GAIN
 
 PATCH = 4  # Bands at each position of the outer layers.
 State = list[Tensor]  # Each LSTM's hidden state and then its cell, as (rows, positions, units).
@@ -111,7 +111,7 @@ def apply_masks(logits: Tensor, linear: Tensor, reference: Tensor) -> Tensor:
     dry, bands = gain * dry_mix, torch.from_numpy(BAND_OF_BIN)
     parts = (gain - dry, linear), (dry, reference)
     wet, dry = (
-        (MOST_GAIN * mask).index_select(-1, bands)[..., None] * torch.view_as_real(spectra)
+        (MAX_GAIN * mask).index_select(-1, bands)[..., None] * torch.view_as_real(spectra)
         for mask, spectra in parts
     )
     return torch.view_as_complex(wet + dry)

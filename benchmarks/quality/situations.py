@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 
 from benchmarks.quality import scenes
 from benchmarks.quality.scenes import LEVEL, RATE, Scene
-from dereverb.audio.reader import open_source
+from dereverb.audio.read.detect import open_source
 
 AIR = (
     "office-200cm",

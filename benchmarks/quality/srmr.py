@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-_EAR_Q, _LEAST_BANDWIDTH = 9.26449, 24.7  # Glasberg and Moore's auditory filters.
+_EAR_Q, _MIN_BANDWIDTH = 9.26449, 24.7  # Glasberg and Moore's auditory filters.
 _MODULATIONS = np.geomspace(4, 128, 8)
 _RANGE_DB = 30
 
@@ -25,11 +25,11 @@ def srmr(samples: np.ndarray, rate: int) -> float:
 
 
 def _bandwidth(centre: float) -> float:
-    return centre / _EAR_Q + _LEAST_BANDWIDTH
+    return centre / _EAR_Q + _MIN_BANDWIDTH
 
 
 def _centres(lowest: float, limit: float, count: int) -> np.ndarray:
-    corner = _EAR_Q * _LEAST_BANDWIDTH
+    corner = _EAR_Q * _MIN_BANDWIDTH
     return np.geomspace(lowest + corner, limit + corner, count, endpoint=False) - corner
 
 

@@ -12,32 +12,36 @@ from dereverb.errors import (
 )
 
 if TYPE_CHECKING:
-    from dereverb.files import Report, enhance_file
-    from dereverb.options import Options
-    from dereverb.stream import Stream
-    from dereverb.whole import enhance
+    from dereverb.engine.stream import Stream
+    from dereverb.options import FileOptions, Options, StreamOptions
+    from dereverb.recordings.files import Report, enhance_file
+    from dereverb.recordings.passes import enhance
 
 __version__ = "0.1.0"
 __all__ = [
     "AudioError",
     "DereverbError",
     "DereverbWarning",
+    "FileOptions",
     "OptionError",
     "Options",
     "OutputError",
     "Report",
     "Stream",
+    "StreamOptions",
     "enhance",
     "enhance_file",
 ]
 
 # Loaded on first use, so that `dereverb --help` does not wait for Numba.
 _HOMES = {
+    "FileOptions": "options",
     "Options": "options",
-    "Report": "files",
-    "Stream": "stream",
-    "enhance": "whole",
-    "enhance_file": "files",
+    "StreamOptions": "options",
+    "Report": "recordings.files",
+    "Stream": "engine.stream",
+    "enhance": "recordings.passes",
+    "enhance_file": "recordings.files",
 }
 
 

@@ -5,6 +5,8 @@ import errno
 import warnings
 from collections.abc import Callable, Iterator
 
+_MAX_REPEATS = 3  # That a log keeps of one warning, so that it does not grow for ever.
+
 
 class _Coded(Exception):
     def __init__(self, code: str, message: str) -> None:
@@ -29,10 +31,8 @@ class MissingExtra(OptionError, ImportError):
 
     @classmethod
     def named(cls, extra: str, user: str) -> "MissingExtra":
-        message = (
-            f"{user} needs the {extra} extra. Install it from a clone: pip install '.[{extra}]'"
-        )
-        return cls("missing_extra", message)
+        cure = f"Install it from a clone: pip install '.[{extra}]'"
+        return cls("missing_extra", f"{user} needs the {extra} extra. {cure}")
 
 
 class AudioError(DereverbError, ValueError):
@@ -47,6 +47,10 @@ class DereverbWarning(_Coded, UserWarning):
     """Processing went on, but something about the audio deserves a look."""
 
 
+class StateWarning(DereverbWarning):
+    """Something has changed, and may change back. So it can be given more than once."""
+
+
 OnWarning = Callable[[DereverbWarning], object]
 
 
@@ -56,7 +60,7 @@ def issue_warning(warning: DereverbWarning) -> None:
 
 
 class WarningLog:
-    """Keeps warnings, and passes each on once.
+    """Keeps warnings, and passes each on once, or for a change of state each time.
 
     An owner hands this out and not a method of its own, which would be a reference cycle and keep
     megabytes of state waiting for the garbage collector.
@@ -67,9 +71,13 @@ class WarningLog:
         self._on_warning = on_warning
 
     def __call__(self, warning: DereverbWarning) -> None:
-        if all(warning.args != earlier.args for earlier in self.seen):
-            self.seen.append(warning)
-            self._on_warning(warning)
+        repeats = [earlier for earlier in self.seen if earlier.args == warning.args]
+        if repeats and not isinstance(warning, StateWarning):
+            return
+        if len(repeats) >= _MAX_REPEATS:
+            self.seen.remove(repeats[0])
+        self.seen.append(warning)
+        self._on_warning(warning)
 
 
 @contextlib.contextmanager

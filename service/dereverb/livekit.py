@@ -4,9 +4,9 @@ import asyncio
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
+from dereverb.engine.frame_filter import FrameFilter, agent_options
+from dereverb.engine.stream import warm_up
 from dereverb.errors import MissingExtra
-from dereverb.frames import FrameFilter, agent_options
-from dereverb.stream import warm_up
 
 try:
     from livekit import rtc

@@ -1,8 +1,8 @@
 """The one options model, shared by the library, the server and the command line."""
 
 import difflib
-from collections.abc import Collection, Mapping
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Collection, Mapping, Sequence
+from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import (
     BaseModel,
@@ -31,7 +31,60 @@ EncodingName = Literal["linear16", "linear24", "linear32", "float32", "mulaw", "
 LayoutName = Literal["auto", "array", "separate", "surround"]
 # See the word error rates in docs/results.md.
 FOR_RECOGNITION: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
-FILES_ONLY = "track", "rehearse", "loudness"
+Channels = Sequence[int] | int | str  # Such as [0, 1], 0 or "0,1".
+
+
+class StreamOptions(TypedDict, total=False):
+    """The keywords of `Stream` and the adapters. `Options` checks them, and has their defaults."""
+
+    method: MethodName | None
+    """smif-net sounds best live, and studio on a file. The default is smif, or wpe for mono."""
+    mics: Channels | None
+    """The channels to use, counted from 0. The first is the reference. By default, all."""
+    layout: LayoutName
+    """What the channels are: an array, one speaker each (separate), or surround sound."""
+    playback: Channels | None
+    """One or two channels that carry what the device's loudspeaker plays, to cancel its echo."""
+    strength: float
+    """From 0 to 1: how much of the final mask of smif-beam, smif-net or studio is applied."""
+    denoise: bool
+    """Also suppress steady noise, which the networks do by themselves."""
+    output_rate: int | None
+    """The sample rate of the result, in Hz. By default it is the input's."""
+    gain_db: float
+    """A fixed gain, from −60 to 60 dB."""
+    t60: float | None
+    """The room's reverberation time in seconds. It sets `ctf_length`."""
+    ctf_length: int | None
+    """The length of SMIF's room model, from 2 to 12 taps of 48 ms."""
+    step_size: float
+    """How fast SMIF's inverse filter adapts, up to 1."""
+    floor_db: float
+    """The floor on SMIF's gain, from −80 to 0 dB. Higher is gentler."""
+    forgetting: float | None
+    """The forgetting factor per frame, from 0.5 to 1. Lower follows motion sooner."""
+    wpe_taps: int | None
+    """How many past frames of each microphone WPE predicts from."""
+    wpe_delay: int | None
+    """How many frames of early sound WPE leaves alone."""
+    wpe_iterations: int
+    """The rounds of estimation in wpe-batch."""
+
+
+class FileOptions(StreamOptions, total=False):
+    """The keywords of `enhance` and `enhance_file`, which have the whole recording."""
+
+    track: int | None
+    """The sound track of a video, counted from 0. By default, all that differ."""
+    rehearse: bool
+    """Warm-start the filters on the opening, so that the first words are enhanced as well."""
+    loudness: float | None
+    """The integrated loudness to reach, from −60 to −5 LUFS."""
+
+
+FILES_ONLY = [
+    name for name in FileOptions.__annotations__ if name not in StreamOptions.__annotations__
+]
 
 
 class Options(BaseModel):
@@ -83,10 +136,10 @@ class Options(BaseModel):
         examples=[16000],
     )
     strength: float = Field(
-        1, ge=0, le=1, description="How much of smif-beam's or smif-net's final gain is applied."
+        1, ge=0, le=1, description="How much of smif-beam's or smif-net's final mask is applied."
     )
     layout: Annotated[LayoutName, Caseless] = Field(
-        "auto", description="What the channels are: an array, a party each, or surround sound."
+        "auto", description="What the channels are: an array, one speaker each, or surround sound."
     )
     playback: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
         None,
@@ -98,7 +151,7 @@ class Options(BaseModel):
     track: int | None = Field(
         None, ge=0, description="Files: the sound track, from 0. By default, all that differ."
     )
-    rehearse: bool = Field(False, description="Files: learn the room in a first pass.")
+    rehearse: bool = Field(False, description="Files: warm-start the filters in a first pass.")
     loudness: float | None = Field(
         None, ge=-60, le=-5, description="Files: integrated loudness to reach, in LUFS."
     )

@@ -13,7 +13,7 @@ import pytest
 import soundfile
 
 import dereverb
-from dereverb.audio.reader import open_source
+from dereverb.audio.read.detect import open_source
 from dereverb_client import sources
 from tests.support.server import BIN, wait_until
 from tests.support.sounds import RATE, ROOT, room, to_int16, wav_bytes

@@ -7,7 +7,7 @@ import numpy as np
 
 from dereverb.audio import g711
 from dereverb.dsp import linear16
-from dereverb.dsp.vector.compiling import Samples
+from dereverb.dsp.types import Samples
 from dereverb.errors import DereverbWarning, OnWarning, OptionError
 
 
@@ -109,8 +109,8 @@ class Format:
 class PcmDecoder:
     """Takes bytes in pieces of any size, and gives whole (samples, channels) blocks."""
 
-    def __init__(self, layout: Format) -> None:
-        self._format, self._frame_bytes = layout, layout.frame_bytes
+    def __init__(self, pcm_format: Format) -> None:
+        self._format, self._frame_bytes = pcm_format, pcm_format.frame_bytes
         self.leftover = b""
 
     def decode(self, data: bytes) -> Samples:

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from dereverb.batch.local import ATTEMPTS, WORKER_DIED
 from dereverb.batch.task import Outcome, Task
-from dereverb.errors import OptionError
+from dereverb.errors import MissingExtra, OptionError
 
 _QUEUED = 1000  # Enough to keep a large cluster busy, and to make an autoscaler grow one.
 
@@ -20,8 +20,7 @@ def run_on_ray(tasks: list[Task], jobs: int | None, address: str) -> Generator[O
     try:
         import ray
     except ImportError:
-        message = "--ray needs Ray. Install the extra: pip install '.[ray]'"
-        raise OptionError("missing_extra", message) from None
+        raise MissingExtra.named("ray", "--ray") from None
     try:
         _probe(address)
         ray.init(address, log_to_driver=False, logging_level=logging.ERROR)

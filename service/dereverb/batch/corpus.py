@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
-from dereverb.audio.reader import open_source
+from dereverb.audio.read.detect import open_source
 from dereverb.batch.lists import Entry, read_list
 from dereverb.errors import AudioError, OptionError
 

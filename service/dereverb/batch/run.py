@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dereverb.audio import wav
-from dereverb.audio.atomic import atomic_file, remove_partial_files
+from dereverb.audio import riff
 from dereverb.audio.pcm import LINEAR16
+from dereverb.audio.write.atomic import atomic_file, remove_partial_files
 from dereverb.batch.cluster import run_on_ray
 from dereverb.batch.corpus import Item
 from dereverb.batch.local import run_locally
@@ -61,6 +61,6 @@ def suits_kaldi(output: Path) -> bool:
     """Kaldi reads 16-bit WAV alone."""
     with contextlib.suppress(OSError, AudioError), output.open("rb") as file:
         opening = file.read(256)
-        header = wav.could_be_wav(opening) and wav.parse_header(opening)
+        header = riff.could_be_wav(opening) and riff.parse_header(opening)
         return bool(header and header.format and header.format.encoding == LINEAR16)
     return False

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from dereverb.audio.atomic import atomic_file
+from dereverb.audio.write.atomic import atomic_file
 from dereverb.batch.corpus import Item
 from dereverb.batch.receipts import FOLDER, Receipt, stamp
 from dereverb.errors import DereverbError, writing
-from dereverb.files import enhance_file
+from dereverb.recordings.files import enhance_file
 
 
 @dataclass(frozen=True)

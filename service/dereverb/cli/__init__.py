@@ -47,7 +47,7 @@ def serve(
     from dereverb.server.settings import Settings
 
     settings = Settings.load(host=host, port=port, workers=workers)
-    from dereverb.server.processes import supervisor
+    from dereverb.server.runtime import supervisor
 
     supervisor.serve(settings)
 
@@ -59,8 +59,8 @@ app.command()(batch)
 @app.command("compile")
 def compile_kernels() -> None:
     """Compile the kernels for this processor now, and print where they are cached."""
-    import dereverb.stream  # noqa: F401  (It imports every kernel.)
-    from dereverb.dsp.vector.compiling import cache_folder, compile_all
+    import dereverb.engine.stream  # noqa: F401  (It imports every kernel.)
+    from dereverb.dsp.simd.compiling import cache_folder, compile_all
 
     compile_all()
     print(cache_folder())

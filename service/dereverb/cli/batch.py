@@ -6,12 +6,10 @@ from typing import Annotated
 
 import typer
 
+from dereverb.audio.formats import FORMATS, format_named
 from dereverb.cli.flags import with_option_flags
 from dereverb.cli.terminal import progress_bar, say
-from dereverb.errors import OptionError
 from dereverb.options import Options
-
-_FORMATS = "wav", "flac", "mp3", "m4a", "opus", "mp4", "mkv"
 
 
 @with_option_flags
@@ -27,7 +25,7 @@ def batch(
             help=r"The part of a name that tells one microphone's file from another's: '-\d+$'.",
         ),
     ] = None,
-    format: Annotated[str, typer.Option(help="wav, flac, mp3, m4a, opus, mp4 or mkv.")] = "wav",
+    format: Annotated[str, typer.Option(help=f"{', '.join(FORMATS)}.")] = "wav",
     output_encoding: Annotated[
         str | None, typer.Option(help="Default: the input's. Kaldi needs linear16.")
     ] = None,
@@ -44,14 +42,12 @@ def batch(
     from dereverb.batch.corpus import find_recordings
     from dereverb.batch.run import run_batch, suits_kaldi
 
-    if format.lower() not in _FORMATS:
-        message = f"--format must be {', '.join(_FORMATS)}, not {format!r}."
-        raise OptionError("invalid_option", message)
+    suffix = f".{format_named(format).name}"
     chosen = options.model_dump(mode="json", exclude_defaults=True)
     if output_encoding:
         chosen["output_encoding"] = str(encoding_named(output_encoding, "--output-encoding"))
     strays: list[Path] = []
-    items = find_recordings(source, output_dir, group, f".{format.lower()}", strays.append)
+    items = find_recordings(source, output_dir, group, suffix, strays.append)
     counts = Counter[str]()
     with progress_bar("{task.completed} of {task.total}") as bar:
         task = bar.add_task("", total=len(items))

@@ -6,9 +6,9 @@ from typing import BinaryIO
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from dereverb.dsp.vector.compiling import Samples
-from dereverb.errors import OptionError
-from dereverb.plan import Plan
+from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
+from dereverb.errors import MissingExtra, OptionError
 
 _COLUMNS = 2048
 _RANGE_DB = 70
@@ -54,8 +54,7 @@ class Comparison:
         try:
             from matplotlib.figure import Figure
         except ImportError:
-            message = "--plot needs matplotlib. Install the extra: pip install '.[plot]'"
-            raise OptionError("missing_extra", message) from None
+            raise MissingExtra.named("plot", "--plot") from None
         self._figure = Figure(figsize=(12, 6), layout="constrained")
         self._plan, self._image_type = plan, path.suffix[1:].lower()
         self._before, self._after = _Spectrogram(plan.sample_rate), _Spectrogram(plan.output_rate)

@@ -3,13 +3,13 @@
 import signal
 import sys
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
+from dereverb.audio.formats import FORMATS_AND_RAW, RAW, format_named, format_of
 from dereverb.audio.seeking import can_seek
 from dereverb.cli.flags import with_option_flags
 from dereverb.cli.terminal import progress_bar, say
@@ -18,11 +18,10 @@ from dereverb.options import Options
 
 if TYPE_CHECKING:
     from dereverb.audio.pcm import Format
-    from dereverb.dsp.vector.compiling import Samples
-    from dereverb.whole import OnBlock
+    from dereverb.dsp.types import Samples
+    from dereverb.recordings.passes import OnBlock
 
 PIPE = Path("-")
-T = TypeVar("T")
 
 
 @with_option_flags
@@ -42,25 +41,25 @@ def process(
     output_encoding: Annotated[str | None, typer.Option(help="Default: the input's.")] = None,
     format: Annotated[
         str | None,
-        typer.Option(help="wav, flac, raw, mp3, m4a, opus, mp4 or mkv. Default: by its name."),
+        typer.Option(help=f"{', '.join(FORMATS_AND_RAW)}. Default: by its name."),
     ] = None,
 ) -> None:
     """Enhance a recording. Several inputs are one file per microphone, and - is a pipe.
 
     Raw PCM needs --sample-rate and --channels, and goes into a pipe as raw PCM.
     """
-    from dereverb.audio.atomic import atomic_file, refuse_to_overwrite
     from dereverb.audio.pcm import encoding_named
-    from dereverb.files import CONTAINERS, Input, Recording, container_for
+    from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
+    from dereverb.recordings.files import Input, Recording
 
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
     _check_paths(sources, output)
     sample_type = encoding_named(output_encoding, "--output-encoding") if output_encoding else None
     if format:
-        container = _choose("--format", format, {name: name for name in CONTAINERS.values()})
+        file_format = format_named(format, FORMATS_AND_RAW)
     else:
-        container = "raw" if raw and output == PIPE else container_for(output)
+        file_format = RAW if raw and output == PIPE else format_of(output)
     on_disk = [Path("/dev/stdin") if each == PIPE else each for each in sources]
     for target in output, plot:
         if target and target != PIPE:
@@ -84,10 +83,10 @@ def process(
 
         if output == PIPE:
             with writing("standard output"):
-                recording.enhance_into(sys.stdout.buffer, container, on_block, sample_type)
+                recording.enhance_into(sys.stdout.buffer, file_format, on_block, sample_type)
         else:
             with atomic_file(output) as file:
-                recording.enhance_into(file, container, on_block, sample_type)
+                recording.enhance_into(file, file_format, on_block, sample_type)
         if plot:
             comparison.save(image)
 
@@ -122,12 +121,6 @@ def _raw_format(rate: int | None, channels: int | None, encoding: str | None) ->
     if rate is None or channels is None:
         raise OptionError("invalid_option", "Raw PCM needs both --sample-rate and --channels.")
     return Format(rate, channels, encoding_named(encoding or "linear16", "--encoding"))
-
-
-def _choose(flag: str, name: str, choices: Mapping[str, T]) -> T:
-    if name.lower() not in choices:
-        raise OptionError("invalid_option", f"{flag} must be {', '.join(choices)}, not {name!r}.")
-    return choices[name.lower()]
 
 
 def _standard_input() -> tuple[BinaryIO, str]:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dereverb.dsp.vector.compiling import Floats1, Ints1, index, step
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Floats1, Ints1, index, step
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     WIDTH,
     Complex,
@@ -24,7 +24,7 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.memory import as_floats, store
+from dereverb.dsp.simd.memory import as_floats, store
 
 _ROWS, _TWIDDLES, _ROOTS = range(3)
 

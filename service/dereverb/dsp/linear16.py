@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import numpy as np
 from numba import types
 
-from dereverb.dsp.vector.compiling import Floats1, ReadOnlyFloats1, kernel
+from dereverb.dsp.simd.compiling import Floats1, ReadOnlyFloats1, kernel
 
 _Shorts = Annotated[Any, types.int16[::1]]
 _ReadOnlyShorts = Annotated[Any, types.Array(types.int16, 1, "C", readonly=True, aligned=False)]

@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from dereverb.dsp.vector.compiling import Floats1, Samples, kernel
-from dereverb.dsp.vector.lanes import REAL, WIDTH, Real2, as_real, total, zeros
-from dereverb.dsp.vector.memory import load
+from dereverb.dsp.simd.compiling import Floats1, kernel
+from dereverb.dsp.simd.lanes import REAL, WIDTH, Real2, as_real, total, zeros
+from dereverb.dsp.simd.memory import load
+from dereverb.dsp.types import Samples
 
-_REACH = 32  # Samples of the lower rate, on either side.
+_HALF_WIDTH = 32  # Samples of the lower rate, on either side.
 _CUT_OFF, _KAISER_BETA = 0.93, 8.0  # Flat to 0.86 of the lower Nyquist, and 80 dB down from 1.01.
 _PHASES = 256  # Between these, the filter is interpolated.
 
@@ -21,33 +22,38 @@ class Resampler:
     def __init__(self, input_rate: int, output_rate: int) -> None:
         self._input_rate, self._output_rate = input_rate, output_rate
         self._filters = _filters(input_rate, output_rate)
-        self._reach = len(self._filters[0]) * WIDTH // 2
-        self._taken = self._given = 0
-        self._recent = np.zeros(2 * self._reach, np.float32)
+        self._half_width = len(self._filters[0]) * WIDTH // 2
+        self._samples_in = self._samples_out = 0
+        self._recent = np.zeros(2 * self._half_width, np.float32)
 
     @property
     def latency(self) -> float:
-        return self._reach / self._input_rate + 1 / self._output_rate
+        return self._half_width / self._input_rate + 1 / self._output_rate
 
     def process(self, samples: Samples) -> Samples:
-        held = np.concatenate([self._recent, samples])
-        self._recent = held[len(samples) :].copy()
-        self._taken += len(samples)
-        complete = -(-(self._taken - self._reach) * self._output_rate // self._input_rate)
-        return self._give(complete, held, self._taken - len(held))
+        buffer = np.concatenate([self._recent, samples])
+        self._recent = buffer[len(samples) :].copy()
+        self._samples_in += len(samples)
+        complete = -(-(self._samples_in - self._half_width) * self._output_rate // self._input_rate)
+        return self._emit(complete, buffer, self._samples_in - len(buffer))
 
     def flush(self) -> Samples:
         """The rest. Lengths are rounded over the whole stream, so flushes add no drift."""
-        length = (2 * self._taken * self._output_rate + self._input_rate) // (2 * self._input_rate)
-        held = np.pad(self._recent, (0, self._reach + 1))
-        return self._give(length, held, self._taken - len(self._recent))
+        length = (2 * self._samples_in * self._output_rate + self._input_rate) // (
+            2 * self._input_rate
+        )
+        buffer = np.pad(self._recent, (0, self._half_width + 1))
+        return self._emit(length, buffer, self._samples_in - len(self._recent))
 
-    def _give(self, length: int, held: Samples, first: int) -> Samples:
-        """Bring the output to `length`. `held` is the input from sample `first` on."""
-        output = np.empty(max(length - self._given, 0), np.float32)
-        start = self._given * self._input_rate - (first + self._reach - 1) * self._output_rate
-        _interpolate(held, self._filters, output, start, self._input_rate, self._output_rate)
-        self._given += len(output)
+    def _emit(self, length: int, buffer: Samples, first: int) -> Samples:
+        """Bring the output to `length`. `buffer` is the input from sample `first` on."""
+        output = np.empty(max(length - self._samples_out, 0), np.float32)
+        start = (
+            self._samples_out * self._input_rate
+            - (first + self._half_width - 1) * self._output_rate
+        )
+        _interpolate(buffer, self._filters, output, start, self._input_rate, self._output_rate)
+        self._samples_out += len(output)
         return output
 
 
@@ -55,7 +61,7 @@ class Resampler:
 def _filters(input_rate: int, output_rate: int) -> Samples:
     """A row of taps for each fraction of an input sample."""
     stretch = max(input_rate / output_rate, 1)
-    taps = WIDTH * math.ceil(2 * _REACH * stretch / WIDTH)
+    taps = WIDTH * math.ceil(2 * _HALF_WIDTH * stretch / WIDTH)
     distance = np.arange(taps) - (taps // 2 - 1) - np.linspace(0, 1, _PHASES + 1)[:, None]
     window = np.i0(_KAISER_BETA * np.sqrt(np.maximum(1 - (2 * distance / taps) ** 2, 0)))
     shape = np.sinc(distance * _CUT_OFF / stretch) * window
@@ -66,15 +72,15 @@ def _filters(input_rate: int, output_rate: int) -> Samples:
 
 @kernel
 def _interpolate(
-    held: Floats1, filters: Real2, output: Floats1, start: int, stride: int, per_sample: int
+    buffer: Floats1, filters: Real2, output: Floats1, start: int, stride: int, per_sample: int
 ) -> None:
-    """Output n has its first tap at (start + n · stride) / per_sample in `held`."""
+    """Output n has its first tap at (start + n · stride) / per_sample in `buffer`."""
     for n in range(len(output)):
         first, fraction = divmod(start + n * stride, per_sample)
         phase, rest = divmod(fraction * _PHASES, per_sample)
         early, late = as_real(0), as_real(0)
         for t in range(filters.shape[1]):
-            x = load(held, first + t * WIDTH)
+            x = load(buffer, first + t * WIDTH)
             early += x * filters[phase, t]
             late += x * filters[phase + 1, t]
         output[n] = total(early + (late - early) * (rest / per_sample))

@@ -8,19 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dereverb.dsp.fourier import Fourier, factors, transform
-from dereverb.dsp.vector.compiling import (
+from dereverb.dsp.simd.compiling import (
     Floats1,
     Floats2,
     Ints1,
     ReadOnlyFloats2,
-    Samples,
-    Spectra,
     index,
     kernel,
     step,
 )
-from dereverb.dsp.vector.lanes import WIDTH, Complex2, Complex3, tiles_for, zeros
-from dereverb.dsp.vector.memory import as_floats
+from dereverb.dsp.simd.lanes import WIDTH, Complex2, Complex3, tiles_for, zeros
+from dereverb.dsp.simd.memory import as_floats
+from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import FRAME_SECONDS
 
 OVERLAP = 4  # Frames that cover each sample.
@@ -47,7 +46,7 @@ class Framing:
     sample_rate: int
     window: Window
     hop: int
-    most_tiles: int | None = None  # For a method that works on the lower bins alone.
+    max_tiles: int | None = None  # For a method that works on the lower bins alone.
 
     @classmethod
     def at(cls, sample_rate: int, window: Window) -> "Framing":
@@ -66,7 +65,7 @@ class Framing:
 
     @property
     def tiles(self) -> int:
-        return min(tiles_for(self.bins), self.most_tiles or self.bins)
+        return min(tiles_for(self.bins), self.max_tiles or self.bins)
 
     @functools.cached_property
     def padded_bins(self) -> int:

@@ -1,1 +1,1 @@
-"""The web resources."""
+"""The web service."""

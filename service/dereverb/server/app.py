@@ -8,9 +8,11 @@ from starlette.middleware.cors import CORSMiddleware
 import dereverb
 from dereverb.server.http import page, status
 from dereverb.server.http.access import AccessControl
+from dereverb.server.http.headers import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
 from dereverb.server.http.openapi import SECURITY_SCHEMES
-from dereverb.server.http.problems import Refusal, problem_response
-from dereverb.server.processes.resources import Resources
+from dereverb.server.http.problems import problem_response
+from dereverb.server.refusals import Refusal
+from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
 from dereverb.server.streams import route as streams
 from dereverb.server.transcription import route as transcription
@@ -19,7 +21,6 @@ from dereverb.server.transcription.sphinx import Sphinx
 from dereverb.server.transcription.upstream import Upstream
 from dereverb.server.transcription.whisper import Whisper
 from dereverb.server.uploads import route as uploads
-from dereverb.server.uploads.job import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
 
 _DESCRIPTION = """Takes room reverberation out of speech.
 

@@ -7,8 +7,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl, SecretStr,
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from dereverb.errors import OptionError
-from dereverb.machine import default_workers, usable_cores, usable_memory
 from dereverb.options import MAX_CHANNELS, Caseless
+from dereverb.system.limits import default_workers, usable_cores, usable_memory
 
 LOAD_PER_CORE = 25  # Until the server has measured what it can hold.
 STREAMS_PER_CORE = 100

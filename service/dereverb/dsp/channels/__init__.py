@@ -1,1 +1,5 @@
-"""Which channels to trust, and what they are."""
+"""What the channels are, and which to use.
+
+The `meter` measures them. From its levels, `health` judges each channel and `layout` weighs an
+array against separate talkers. The `policy` alone turns that evidence into a state.
+"""

@@ -1,15 +1,16 @@
-"""Mixes channels so that each talker is heard from the channel that has them best.
+"""Mixes channels so that each talker is heard once, at their own level, from the best channel.
 
-In each bin, the channels share a gain of one by how much each holds over its own noise. So a party
-keeps their level, and the other channels' hiss, buzz and bleed stay out.
+Channels that hold the same sound share a gain of one in each bin, by how much each has over its
+noise floor. That keeps out the others' hiss, buzz and bleed. A channel that holds more than bleed
+can explain has a talker of its own, and is summed with the rest.
 """
 
 import numpy as np
 
-from dereverb.dsp.stft import Framing
-from dereverb.dsp.vector.compiling import Floats1, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.channels.meter import inner_product
+from dereverb.dsp.simd.compiling import Floats1, Floats2, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     REAL,
     Complex2,
     Complex3,
@@ -27,80 +28,119 @@ from dereverb.dsp.vector.lanes import (
     total,
     zeros,
 )
+from dereverb.dsp.stft import BATCH, Framing
+from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_MICS
 
-_SMOOTHING, _FLOOR_RISE = 0.3, 1.02
-_UNKNOWN_FLOOR_FRAMES = 24  # Until then, a sound that starts at once would pass for the floor.
-_DUCKING, _DUCKED, _LEAD_FADING = 100.0, 0.05, 0.93
+_SMOOTHING, _FLOOR_RISE, _PEAK_DECAY = 0.3, 1.02, 0.93  # In a frame.
+_BLEED_MARGIN = 20.0  # In power, over the least bleed that has been seen lately.
+_DUCKING = 100.0
 _TINY = 1e-30
 _POWER, _FLOOR = range(2)
+_SPEECH, _ALL, _WEIGHT = range(3)
 
 _scores = scratch(REAL, MAX_MICS)
 
 
 class Mixer:
-    """With `has_lead`, the first channel is dialogue, and the others give way while it sounds."""
+    """With `ducks`, the first channel is dialogue, and the others are ducked under it."""
 
-    def __init__(self, framing: Framing, channels: int, has_lead: bool = False) -> None:
-        self._frame, self._has_lead = 0, has_lead
-        self._state = zeros((channels, framing.tiles, 2), REAL)
-        self._peaks = np.zeros(channels, np.float32)
+    def __init__(self, framing: Framing, channels: int, ducks: bool = False) -> None:
+        self._frame, self._ducks = 0, ducks
+        self._bins = zeros((channels, framing.tiles, 2), REAL)
+        self._peaks = np.zeros((3, channels), np.float32)
+        # For each channel and each other: the share of the other's power that leaks into it, and
+        # how far the two hold the same sound now.
+        self._bleed, self._overlap = np.ones((2, channels, channels), np.float32)
 
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, channels, bins) in, (frames, bins) out."""
         mixed = np.empty((len(spectra), spectra.shape[2]), np.complex64)
-        arrays = spectra, mixed, self._state, self._peaks
-        _mix(*arrays, self._has_lead, self._frame)
+        state = self._bins, self._peaks, self._bleed, self._overlap
+        _mix(spectra, mixed, *state, self._ducks, self._frame)
         self._frame += len(spectra)
         return mixed
 
 
 @kernel
 def _mix(
-    spectra: Complex3, mixed: Complex2, state: Real3, peaks: Floats1, has_lead: bool, first: int
+    spectra: Complex3,
+    mixed: Complex2,
+    bins: Real3,
+    peaks: Floats2,
+    bleed: Floats2,
+    overlap: Floats2,
+    ducks: bool,
+    first_frame: int,
 ) -> None:
     mode = flush_denormals()
     scores = _scores()
     for frame in range(len(spectra)):
-        x, has_floor = spectra[frame], first + frame >= _UNKNOWN_FLOOR_FRAMES
+        # At first, a sound that starts at once would pass for the floor.
+        x, has_floor = spectra[frame], first_frame + frame >= 3 * BATCH
         for c in range(len(x)):
-            energy = as_real(0)
+            speech, everything = as_real(0), as_real(0)
             for t in range(x.shape[1]):
-                energy += _follow(state[c, t], power(from_bins(x[c, t])), first + frame, has_floor)
-            peaks[c] = max(total(energy), _LEAD_FADING * peaks[c])
+                _track_floor(bins[c, t], power(from_bins(x[c, t])), first_frame + frame)
+                speech += _over_floor(bins[c, t], has_floor)
+                everything += bins[c, t, _POWER]
+            peaks[_SPEECH, c] = max(total(speech), _PEAK_DECAY * peaks[_SPEECH, c])
+            peaks[_ALL, c] = max(total(everything), _PEAK_DECAY * peaks[_ALL, c])
+        _weigh_channels(peaks[_SPEECH], peaks[_WEIGHT], ducks)
+        if not ducks:
+            _estimate_overlap(x, peaks, bleed, overlap)
         for t in range(x.shape[1]):
-            summed, output = as_real(_TINY), as_complex(0)
             for c in range(len(x)):
-                # The whole channel's say keeps one talker from being pieced together from two.
-                weight = (peaks[c] / (_highest(peaks) + _TINY)) ** 0.5
-                if has_lead and c > 0:
-                    weight *= max(peaks[c] / (peaks[c] + _DUCKING * peaks[0] + _TINY), _DUCKED) ** 2
-                scores[c] = weight * _excess(state[c, t], has_floor)
-                summed += scores[c]
+                scores[c] = peaks[_WEIGHT, c] * _over_floor(bins[c, t], has_floor)
+            output = as_complex(0)
             for c in range(len(x)):
-                output += from_bins(x[c, t]) * (scores[c] / summed)
+                competing = as_real(_TINY)
+                for other in range(len(x)):
+                    competing += overlap[c, other] * scores[other]
+                output += from_bins(x[c, t]) * (scores[c] / competing)
             mixed[frame, t] = to_bins(output)
     restore_denormals(mode)
 
 
 @step
-def _follow(state: Real1, heard: Real, frame: int, has_floor: bool) -> Real:
-    state[_POWER] += _SMOOTHING * (heard - state[_POWER])
-    risen = at_least(_FLOOR_RISE * state[_FLOOR], 1e-7 * state[_POWER])
-    state[_FLOOR] = state[_POWER] if frame < 8 else at_most(risen, state[_POWER])
-    return _excess(state, has_floor)
+def _weigh_channels(speech: Floats1, weights: Floats1, ducks: bool) -> None:
+    """A weight for the whole channel keeps one talker from being pieced together from two."""
+    highest = _TINY
+    for peak in speech:
+        highest = max(highest, peak)
+    for c in range(len(speech)):
+        weights[c] = (speech[c] / highest) ** 0.5
+        if ducks and c > 0:
+            weights[c] *= max(speech[c] / (speech[c] + _DUCKING * speech[0] + _TINY), 0.05) ** 2
 
 
 @step
-def _excess(state: Real1, has_floor: bool) -> Real:
+def _estimate_overlap(x: Complex2, peaks: Floats2, bleed: Floats2, overlap: Floats2) -> None:
+    for c in range(len(x)):
+        own = inner_product(x[c], x[c])
+        for other in range(len(x)):
+            ratio = min((peaks[_ALL, c] + _TINY) / (peaks[_ALL, other] + _TINY), 1)
+            # The least ratio is the bleed's, since a second talker only adds to it.
+            least = min(max(bleed[c, other], 1e-6) * _FLOOR_RISE**0.25, ratio)
+            is_copy = 2 * inner_product(x[c], x[other]) ** 2 > own * inner_product(
+                x[other], x[other]
+            )
+            if ratio < 1 or is_copy:
+                bleed[c, other] = ratio if is_copy else least
+            explained = _BLEED_MARGIN * bleed[c, other] * peaks[_ALL, other]
+            overlap[c, other] = min(explained / (peaks[_SPEECH, c] + _TINY), 1) ** 2
+        overlap[c, c] = 1
+
+
+@step
+def _track_floor(state: Real1, newest: Real, frame: int) -> None:
+    state[_POWER] += _SMOOTHING * (newest - state[_POWER])
+    risen = at_least(_FLOOR_RISE * state[_FLOOR], 1e-7 * state[_POWER])
+    state[_FLOOR] = state[_POWER] if frame < BATCH else at_most(risen, state[_POWER])
+
+
+@step
+def _over_floor(state: Real1, has_floor: bool) -> Real:
     """The power, less what a Wiener filter would take from it."""
     kept = at_least(1 - 4 * has_floor * state[_FLOOR] / (state[_POWER] + _TINY), 0.05)
     return state[_POWER] * kept * kept
-
-
-@step
-def _highest(values: Floats1) -> float:
-    highest = 0.0
-    for value in values:
-        highest = max(highest, value)
-    return highest

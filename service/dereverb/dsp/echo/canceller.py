@@ -5,36 +5,39 @@ It decides things at the end of each batch of frames, so the result does not dep
 
 import numpy as np
 
-from dereverb.dsp.echo.delay import DelayFinder
-from dereverb.dsp.echo.drift import DriftSearch
-from dereverb.dsp.echo.filter import LAG, LAG_WEIGHT, LEAD, TREND, WATCHED, EchoFilter, tap_lags
+from dereverb.dsp.echo.delay import DelayEstimator
+from dereverb.dsp.echo.drift import DriftEstimator
+from dereverb.dsp.echo.filter import LAG, LAG_WEIGHT, LEAD, TREND, TREND_COUNT, EchoFilter, tap_lags
 from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.types import Spectra
 from dereverb.errors import DereverbWarning, OnWarning
 
 _SILENT = 3e-9  # Playback with a mean power below this, −85 dB, is silence.
-_FITS = range(2, 6)  # It need not start over while the echo begins this far into it.
+_VALID_ONSETS = range(2, 6)  # It needs no reset while the echo begins this far into it.
 _CONFIRMATIONS = 2  # Batches in a row that must find the same lag...
-_STRONGER = 2.5  # A new lag must beat the old one by this much.
+_SWITCH_RATIO = 2.5  # A new lag must beat the old one by this much.
 _LATE_CONFIRMATIONS = 10  # ...and before the playback is said to lag.
-_PATIENCE_SECONDS = 10  # Of playback with no echo, before that is reported.
+_NO_ECHO_SECONDS = 10  # Of playback with no echo, before that is reported.
 
-_BY_CHANCE, _HURRY = 1.5, 0.06  # The trend of a right filter, and the forgetting per unit more.
-_HOPELESS = 3.2  # The old room counts for so much more than the new that it is best dropped.
+_CHANCE_TREND = 1.5  # That of a converged filter.
+_FORGETTING_SLOPE = 0.06  # For each unit of trend beyond that.
+_RESET_TREND = 3.2  # Past this, a reset converges sooner than forgetting does.
 _LAG_PRIOR = 3000.0
 _LAG_GAIN, _DRIFT_GAIN = 0.03, 0.004  # Of the loop that follows a difference in clocks.
-_MOST_DRIFT = 1e-3
+_MAX_DRIFT = 1e-3
 
 
 class EchoCanceller:
     def __init__(self, framing: Framing, mics: int, playbacks: int, warn: OnWarning) -> None:
         self._framing, self._mics, self._warn = framing, mics, warn
-        self._finder = DelayFinder(framing)
-        self._filter = EchoFilter(framing, mics, playbacks, self._finder.reach)
-        self._search = DriftSearch(self._filter.radians[self._finder.bins], framing.hop)
-        self._frame = self._frames_played = self._frames_slept = 0
+        self._delay_estimator = DelayEstimator(framing)
+        self._filter = EchoFilter(framing, mics, playbacks, self._delay_estimator.reach)
+        self._drift_estimator = DriftEstimator(
+            self._filter.radians[self._delay_estimator.bins], framing.hop
+        )
+        self._frame = self._frames_played = self._idle_frames = 0
         self._frames_since_sound = self._filter.depth
         self._lag = self._candidate = self._confirmations = 0
         self._is_late = False
@@ -59,23 +62,23 @@ class EchoCanceller:
         """
         heard, echo = spectra[:, : self._mics].copy(), None
         played = spectra[:, self._mics :].copy()
-        if awake := self._frames_with_echo(played):
-            frames = slice(None) if len(awake) == len(heard) else awake
-            self._finder.observe(heard[frames], played[frames])
+        if active := self._frames_with_echo(played):
+            frames = slice(None) if len(active) == len(heard) else active
+            self._delay_estimator.observe(heard[frames], played[frames])
             echo = Echo.silent(len(heard), heard.shape[2])
             residuals, echo.playback[frames] = self._filter.process(heard[frames], played[frames])
             echo.removed[frames] = heard[frames, 0] - residuals[:, 0]
             heard[frames] = residuals
         self._frame += len(spectra)
-        self._frames_slept += len(spectra) - len(awake)
+        self._idle_frames += len(spectra) - len(active)
         if self._frame % BATCH == 0 and self._frames_since_sound < self._filter.depth:
-            if self._frames_slept:
-                self._filter.skip(self._drift * self._frames_slept)
-                self._search.start_over()
-                self._frames_slept = 0
-            self._follow_path()
+            if self._idle_frames:
+                self._filter.skip(self._drift * self._idle_frames)
+                self._drift_estimator.reset()
+                self._idle_frames = 0
+            self._track_path()
             self._look_for_drift()
-            self._follow_delay()
+            self._track_delay()
         return heard, echo
 
     @property
@@ -95,34 +98,36 @@ class EchoCanceller:
                 frames.append(frame)
         return frames
 
-    def _follow_path(self) -> None:
-        """Turn with a drifting clock, and forget quickly when the device or its volume changes."""
-        evidence = self._filter.evidence.tolist()
-        self._filter.evidence.fill(0)
-        trend = evidence[TREND] / max(evidence[WATCHED], 1)
-        self._filter.hurry(min(_HURRY * max(trend - _BY_CHANCE, 0), 0.05))
-        if trend > _HOPELESS and self._filter.delay is not None:
-            self._filter.start_over(self._filter.delay)
+    def _track_path(self) -> None:
+        """Track a drifting clock, and forget quickly when the device or its volume changes."""
+        statistics = self._filter.statistics.tolist()
+        self._filter.statistics.fill(0)
+        trend = statistics[TREND] / max(statistics[TREND_COUNT], 1)
+        self._filter.forget_faster(min(_FORGETTING_SLOPE * max(trend - _CHANCE_TREND, 0), 0.05))
+        if trend > _RESET_TREND and self._filter.delay is not None:
+            self._filter.reset(self._filter.delay)
         elif self.is_locked:
-            lag = evidence[LAG] / (evidence[LAG_WEIGHT] + _LAG_PRIOR)
-            most = _MOST_DRIFT * self._framing.hop
+            lag = statistics[LAG] / (statistics[LAG_WEIGHT] + _LAG_PRIOR)
+            most = _MAX_DRIFT * self._framing.hop
             self._drift = min(max(self._drift + _DRIFT_GAIN * lag, -most), most)
             self._filter.slip(self._drift + _LAG_GAIN * lag)
 
     def _look_for_drift(self) -> None:
         """The loop above holds on to a drift, but needs a good filter to catch one."""
         if (delay := self._filter.delay) is not None:
-            slip = self._search.better_than(self._drift, self._finder.news(self._lag))
+            slip = self._drift_estimator.better_than(
+                self._drift, self._delay_estimator.batch_cross_spectrum(self._lag)
+            )
             if slip is not None:
                 self._drift = slip
-                self._filter.start_over(delay)
+                self._filter.reset(delay)
 
-    def _follow_delay(self) -> None:
-        lag = self._finder.clear_lag()
+    def _track_delay(self) -> None:
+        lag = self._delay_estimator.clear_lag()
         if lag is None:
             self._confirmations = 0
             if not (self.is_locked or self._is_late):
-                self._check_patience()
+                self._warn_if_unmatched()
             return
         self._confirmations = self._confirmations + 1 if abs(lag - self._candidate) < 2 else 1
         self._candidate = lag
@@ -130,21 +135,21 @@ class EchoCanceller:
             self._report_late_playback(-lag)
         elif lag >= 0 and self._confirmations >= _CONFIRMATIONS and self._has_jumped_to(lag):
             self._lag = lag
-            self._filter.start_over(max(lag - LEAD, 0))
-            self._search.start_over()
+            self._filter.reset(max(lag - LEAD, 0))
+            self._drift_estimator.reset()
 
     def _has_jumped_to(self, lag: int) -> bool:
         if (delay := self._filter.delay) is None:
             return True
-        if lag - delay in _FITS or (delay == 0 and lag < LEAD):
+        if lag - delay in _VALID_ONSETS or (delay == 0 and lag < LEAD):
             return False
-        score = self._finder.score
-        return score(lag) > _STRONGER * score(delay + LEAD)
+        score = self._delay_estimator.score
+        return score(lag) > _SWITCH_RATIO * score(delay + LEAD)
 
-    def _check_patience(self) -> None:
-        if self._frames_played > _PATIENCE_SECONDS * self._framing.frame_rate:
+    def _warn_if_unmatched(self) -> None:
+        if self._frames_played > _NO_ECHO_SECONDS * self._framing.frame_rate:
             message = (
-                f"The microphones hold no echo of {_PATIENCE_SECONDS} s of playback. Unless it "
+                f"The microphones hold no echo of {_NO_ECHO_SECONDS} s of playback. Unless it "
                 "goes to headphones, check that playback names the channel that the loudspeaker "
                 "plays, and that it is sent no more than 500 ms ahead of its echo."
             )

@@ -5,10 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from dereverb.dsp.stft import BATCH, Framing
-from dereverb.dsp.vector.compiling import Floats1, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Floats1, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     WIDTH,
@@ -26,16 +25,18 @@ from dereverb.dsp.vector.lanes import (
     total,
     zeros,
 )
+from dereverb.dsp.stft import BATCH, Framing
+from dereverb.dsp.types import Spectra
 
 LONGEST_SECONDS = 0.5
 _LOWEST_HZ, _TILES = 400, 6  # Even a small loudspeaker plays these.
 _FORGETTING = 0.97  # For each second frame.
-_CLEAR = 2.0  # A true lag scores this many times a usual one...
-_UNLIKELY = 0.6  # ...and this much more if it is the longest, since few devices are so slow.
+_PEAK_RATIO = 2.0  # A true lag scores this many times a usual one...
+_LAG_PENALTY = 0.6  # ...and this much more if it is the longest, since few devices are so slow.
 _TINY = 1e-24
 
 
-class DelayFinder:
+class DelayEstimator:
     """Lags run from −`reach`, where the playback comes after its echo, to `reach`."""
 
     def __init__(self, framing: Framing) -> None:
@@ -43,10 +44,10 @@ class DelayFinder:
         self._first_tile = round(_LOWEST_HZ / (framing.sample_rate / framing.length * WIDTH))
         self.bins = slice(self._first_tile * WIDTH, (self._first_tile + _TILES) * WIDTH)
         self._frame = 0
-        self._taken = np.zeros((_TILES, 2 * self.reach + 1), COMPLEX)
+        self._previous = np.zeros((_TILES, 2 * self.reach + 1), COMPLEX)
         self._history = zeros((_TILES, 2, self.reach + 1), COMPLEX)
         self._levels = zeros((_TILES, 2), REAL)
-        self._agreement = zeros((_TILES, 2 * self.reach + 1), COMPLEX)
+        self._cross_spectra = zeros((_TILES, 2 * self.reach + 1), COMPLEX)
         self._scores = np.zeros(2 * self.reach + 1, np.float32)
 
     def observe(self, heard: Spectra, played: Spectra) -> None:
@@ -55,19 +56,21 @@ class DelayFinder:
             played,
             self._history,
             self._levels,
-            self._agreement,
+            self._cross_spectra,
             self._first_tile,
             self._frame,
         )
         self._frame += len(heard)
 
-    def news(self, lag: int) -> NDArray[np.complex64]:
+    def batch_cross_spectrum(self, lag: int) -> NDArray[np.complex64]:
         """For each bin, the products of echo and playback at this lag in the batch just ended."""
-        now, before = (floats(each)[:, self.reach + lag] for each in (self._agreement, self._taken))
+        now, before = (
+            floats(each)[:, self.reach + lag] for each in (self._cross_spectra, self._previous)
+        )
         parts = now - np.float32(_FORGETTING ** (BATCH // 2)) * before
-        news = parts[:, :WIDTH] + 1j * parts[:, WIDTH:]
-        self._taken[:] = self._agreement
-        return np.asarray(news, np.complex64).ravel()
+        batch_cross_spectrum = parts[:, :WIDTH] + 1j * parts[:, WIDTH:]
+        self._previous[:] = self._cross_spectra
+        return np.asarray(batch_cross_spectrum, np.complex64).ravel()
 
     def score(self, lag: int) -> float:
         """As of the last `clear_lag`."""
@@ -75,13 +78,13 @@ class DelayFinder:
 
     def clear_lag(self) -> int | None:
         """The lag that stands out, if one does. None does for a steady tone."""
-        _score(self._agreement, self._scores)
+        _score(self._cross_spectra, self._scores)
         best = int(self._scores.argmax())
         # Early on, the longer lags have had less time to agree by chance.
         seen = min(self._frame // 2, self.reach)
-        rivals = np.sort(self._scores[self.reach - seen : self.reach + seen + 1])
-        bar = _CLEAR + _UNLIKELY * abs(best - self.reach) / self.reach
-        is_clear = seen > 8 and self._scores[best] > bar * rivals[len(rivals) * 2 // 3] + 1e-3
+        others = np.sort(self._scores[self.reach - seen : self.reach + seen + 1])
+        threshold = _PEAK_RATIO + _LAG_PENALTY * abs(best - self.reach) / self.reach
+        is_clear = seen > 8 and self._scores[best] > threshold * others[len(others) * 2 // 3] + 1e-3
         return best - self.reach if is_clear else None
 
 
@@ -91,14 +94,14 @@ def _correlate(
     played: Complex3,
     history: Complex3,
     levels: Real2,
-    agreement: Complex2,
+    cross_spectra: Complex2,
     first_tile: int,
     first_frame: int,
 ) -> None:
     mode = flush_denormals()
     depth = history.shape[2]
     for t in range(len(history)):
-        microphone, playback, sums = history[t, 0], history[t, 1], agreement[t]
+        microphone, playback, sums = history[t, 0], history[t, 1], cross_spectra[t]
         for frame in range(len(heard)):
             now = (first_frame + frame) % depth
             x = from_bins(played[frame, 0, first_tile + t])
@@ -123,9 +126,9 @@ def _whiten(z: Complex, level: Real1) -> Complex:
 
 
 @kernel
-def _score(agreement: Complex2, scores: Floats1) -> None:
+def _score(cross_spectra: Complex2, scores: Floats1) -> None:
     for lag in range(len(scores)):
         summed = as_real(0)
-        for t in range(len(agreement)):
-            summed += power(agreement[t, lag])
+        for t in range(len(cross_spectra)):
+            summed += power(cross_spectra[t, lag])
         scores[lag] = total(summed)

@@ -1,7 +1,7 @@
-"""Guesses how the clocks of the loudspeaker and the microphones differ, before the filter can.
+"""Estimates how the clocks of the loudspeaker and the microphones differ, before the filter can.
 
-The phase between playback and echo turns at a rate that grows with the frequency. It is summed
-over seconds under each of many guesses at that rate, and adds up only under the right one.
+The phase between playback and echo rotates at a rate that grows with the frequency. It is summed
+over seconds under each of many candidates for that rate, and adds up only under the right one.
 """
 
 import numpy as np
@@ -9,32 +9,30 @@ from numpy.typing import NDArray
 
 from dereverb.dsp.stft import BATCH
 
-_GUESSES = np.linspace(-4e-4, 4e-4, 41)
+_CANDIDATES = np.linspace(-4e-4, 4e-4, 41)
 _FORGETTING = 0.98  # For each batch.
-_CLEARLY = 1.1
+_MARGIN = 1.1
 
 
-class DriftSearch:
+class DriftEstimator:
     def __init__(self, radians: NDArray[np.float32], hop: int) -> None:
         """`radians` is each bin's frequency, per sample."""
-        self._slips = _GUESSES * hop
-        turns = np.exp(-1j * BATCH * np.outer(self._slips, radians))
-        self._turns = (_FORGETTING * turns).astype(np.complex64)
-        self._sums = np.zeros_like(self._turns)
+        self._slips = _CANDIDATES * hop
+        rotations = np.exp(-1j * BATCH * np.outer(self._slips, radians))
+        self._rotations = (_FORGETTING * rotations).astype(np.complex64)
+        self._sums = np.zeros_like(self._rotations)
 
-    def start_over(self) -> None:
+    def reset(self) -> None:
         self._sums.fill(0)
 
     def better_than(self, slip: float, products: NDArray[np.complex64]) -> float | None:
         """Take in one batch. Returns the samples per frame that fit clearly better, if any do."""
-        self._sums *= self._turns
+        self._sums *= self._rotations
         self._sums += products
         parts = self._sums.view(np.float32)
         scores = np.einsum("ij,ij->i", parts, parts)
         best, own = scores.argmax(), np.abs(self._slips - slip).argmin()
         is_inside = 0 < best < len(scores) - 1
         return (
-            float(self._slips[best])
-            if is_inside and scores[best] > _CLEARLY * scores[own]
-            else None
+            float(self._slips[best]) if is_inside and scores[best] > _MARGIN * scores[own] else None
         )

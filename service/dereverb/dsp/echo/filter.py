@@ -7,10 +7,9 @@ while a person talks, and needs no detector for that.
 import numpy as np
 
 from dereverb.dsp.methods.prediction import Predictor, rotate
-from dereverb.dsp.stft import Framing
-from dereverb.dsp.vector.compiling import Floats1, Ints1, Samples, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Floats1, Ints1, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     WIDTH,
@@ -33,29 +32,31 @@ from dereverb.dsp.vector.lanes import (
     total,
     zeros,
 )
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import MAX_MICS, MAX_PLAYBACK
 
 LEAD = 3  # Frames overlap, so the filter starts this many before the echo.
 _TAIL_SECONDS = 0.35
 _DENSE_TAPS = 9  # After these, where the echo is fainter, every second frame will do.
-_MOST_TAPS = 32
+_MAX_TAPS = 32
 _FORGETTING = 0.999
 _SMOOTHING = 0.6  # Of the residual's variance, from frame to frame.
 _FLOOR = 3e-4  # No frame is trusted to be cancelled further than this.
 _LEAKAGE = 1e-3  # Nor a bin this far below its frame's mean, which may hold only a tone's leakage.
 _PRIOR, _PRIOR_GROWTH = 4.0, 1.15  # An echo is no louder than what was heard, and it decays.
-_WATCHING, _WATCHED_TILES = 0.975, 8
+_TREND_FORGETTING, _TREND_TILES = 0.975, 8
 _LEVEL_RATE = 0.04
 _TINY = 1e-24
 
-LAG, LAG_WEIGHT, TREND, WATCHED = range(4)  # The sums in `evidence`.
+LAG, LAG_WEIGHT, TREND, TREND_COUNT = range(4)  # The sums in `statistics`.
 
-_row = scratch(COMPLEX, MAX_PLAYBACK * _MOST_TAPS + MAX_MICS)
+_row = scratch(COMPLEX, MAX_PLAYBACK * _MAX_TAPS + MAX_MICS)
 
 
 def tap_lags(framing: Framing) -> list[int]:
     reach = round(_TAIL_SECONDS * framing.frame_rate)
-    return [*range(_DENSE_TAPS), *range(_DENSE_TAPS, reach, 2)][:_MOST_TAPS]
+    return [*range(_DENSE_TAPS), *range(_DENSE_TAPS, reach, 2)][:_MAX_TAPS]
 
 
 class EchoFilter:
@@ -63,21 +64,21 @@ class EchoFilter:
         tiles, self._mics = framing.tiles, mics
         self._lags = np.array(tap_lags(framing), np.int64)
         inputs = playbacks * len(self._lags)
-        self.delay: int | None = None  # In frames, of the first tap. It only listens until then.
+        self.delay: int | None = None  # In frames, of the first tap. None cancels nothing.
         self.forgetting = _FORGETTING
-        self.evidence = np.zeros(4, np.float32)
+        self.statistics = np.zeros(4, np.float32)
         self._frame = 0
         self._history = zeros((tiles, longest_delay + self._lags[-1] + 1, playbacks), COMPLEX)
         self._factor = zeros((tiles, Predictor.coefficients(inputs, mics)), COMPLEX)
         self._pivots = zeros((tiles, inputs), REAL)
         self._variance = zeros((tiles,), REAL)
-        self._trends = zeros((_WATCHED_TILES, inputs), COMPLEX)
-        self._chances = zeros((_WATCHED_TILES, inputs), REAL)
+        self._trends = zeros((_TREND_TILES, inputs), COMPLEX)
+        self._trend_variances = zeros((_TREND_TILES, inputs), REAL)
         self.radians = np.arange(framing.padded_bins, dtype=np.float32) * np.float32(
             2 * np.pi / framing.length
         )
-        self._turn = np.ones(framing.padded_bins, np.complex64)
-        self._turn_per_frame = np.ones(framing.padded_bins, np.complex64)
+        self._phase = np.ones(framing.padded_bins, np.complex64)
+        self._phase_step = np.ones(framing.padded_bins, np.complex64)
         self._level = zeros((tiles,), REAL)  # Of what was heard.
 
     @property
@@ -85,9 +86,9 @@ class EchoFilter:
         """How many frames of playback it remembers."""
         return len(self._history[0])
 
-    def start_over(self, delay: int) -> None:
+    def reset(self, delay: int) -> None:
         self.delay = delay
-        for state in self._factor, self._trends, self._chances:
+        for state in self._factor, self._trends, self._trend_variances:
             state.view(np.float32).fill(0)
         ages = np.arange(self.depth - delay - LEAD)
         arrived = self._history[:, (self._frame - 1 - delay - LEAD - ages) % self.depth]
@@ -97,18 +98,18 @@ class EchoFilter:
         growth = np.repeat(_PRIOR_GROWTH ** np.abs(self._lags - LEAD), self._history.shape[2])
         floats(self._pivots)[:] = _PRIOR * np.outer(ratio, growth)[..., None]
 
-    def hurry(self, share: float) -> None:
+    def forget_faster(self, share: float) -> None:
         """Forget this share of the past in each frame, beyond the usual."""
         self.forgetting = _FORGETTING - share
 
     def slip(self, samples_per_frame: float) -> None:
         """Delay the playback more and more, as when the two clocks differ."""
         angles = self.radians * np.float32(samples_per_frame)
-        self._turn_per_frame.real, self._turn_per_frame.imag = np.cos(angles), -np.sin(angles)
+        self._phase_step.real, self._phase_step.imag = np.cos(angles), -np.sin(angles)
 
     def skip(self, samples: float) -> None:
         """The clocks went on slipping while nothing was played."""
-        self._turn *= np.exp(self.radians * np.complex64(-1j * samples))
+        self._phase *= np.exp(self.radians * np.complex64(-1j * samples))
 
     def process(self, heard: Spectra, played: Spectra) -> tuple[Spectra, Samples]:
         """Takes (frames, mics, bins) and (frames, playbacks, bins).
@@ -129,9 +130,9 @@ class EchoFilter:
             self._level,
             self._variance,
             self._trends,
-            self._chances,
-            self._turn,
-            self._turn_per_frame,
+            self._trend_variances,
+            self._phase,
+            self._phase_step,
             self.radians,
             self._lags[:0] if self.delay is None else self._lags + self.delay,
             sums.reshape(-1),
@@ -141,7 +142,7 @@ class EchoFilter:
             self.forgetting,
         )
         for frame in sums:  # One by one, so that the total does not depend on the pieces.
-            self.evidence += frame
+            self.statistics += frame
         self._frame += len(heard)
         return residuals, arriving
 
@@ -158,9 +159,9 @@ def _cancel(
     level: Real1,
     variance: Real1,
     trends: Complex2,
-    chances: Real2,
-    turn: Complex1,
-    turn_per_frame: Complex1,
+    trend_variances: Real2,
+    phase: Complex1,
+    phase_step: Complex1,
     radians: Real1,
     lags: Ints1,
     sums: Floats1,
@@ -181,10 +182,10 @@ def _cancel(
     for tile in range(len(history)):
         for frame in range(len(heard)):
             number = first_frame + frame
-            turned = from_bins(turn[tile]) * from_bins(turn_per_frame[tile])
-            turn[tile] = to_bins(turned * (1.5 - 0.5 * power(turned)))  # Back to unit size.
+            rotated = from_bins(phase[tile]) * from_bins(phase_step[tile])
+            phase[tile] = to_bins(rotated * (1.5 - 0.5 * power(rotated)))  # Back to unit size.
             for p in range(playbacks):
-                history[tile, number % depth, p] = from_bins(played[frame, p, tile]) * turned
+                history[tile, number % depth, p] = from_bins(played[frame, p, tile]) * rotated
             arriving[frame, tile] = as_real(0)
             for lag in range(delay + 1, delay + LEAD + 2):
                 for p in range(playbacks):
@@ -201,17 +202,21 @@ def _cancel(
                 row[inputs + m] = from_bins(heard[frame, m, tile])
             trial[inputs] = reference
 
-            error = _try_first(trial[: inputs + 1], factor[tile], mics)
+            error = _prior_error(trial[: inputs + 1], factor[tile], mics)
             left = power(error) + _FLOOR * power(reference) + leakage[frame]
             variance[tile] = _SMOOTHING * variance[tile] + (1 - _SMOOTHING) * left
             # Digital silence is a mute, and says nothing of the echo.
             weight = at_most(power(reference) / _TINY, 1) / (variance[tile] + _TINY)
             rotate(row[: inputs + mics], factor[tile], pivots[tile], weight, forgetting, frame == 0)
-            evidence = sums[4 * frame : 4 * frame + 4]
-            _watch_clock(error, reference - error, weight, radians[tile], evidence)
+            statistics = sums[4 * frame : 4 * frame + 4]
+            _measure_lag(error, reference - error, weight, radians[tile], statistics)
             if 1 <= tile <= len(trends):
-                _watch_path(
-                    error * sqrt(weight), trial, trends[tile - 1], chances[tile - 1], evidence
+                _measure_trend(
+                    error * sqrt(weight),
+                    trial,
+                    trends[tile - 1],
+                    trend_variances[tile - 1],
+                    statistics,
                 )
 
             for m in range(mics):  # A wrong estimate may not add a sound of its own.
@@ -222,7 +227,7 @@ def _cancel(
 
 
 @step
-def _try_first(row: Complex1, factor: Complex1, targets: int) -> Complex:
+def _prior_error(row: Complex1, factor: Complex1, targets: int) -> Complex:
     """The residual that `rotate` would give for the first of its targets, without learning."""
     start, inputs = 0, len(row) - 1
     for i in range(inputs):
@@ -234,24 +239,30 @@ def _try_first(row: Complex1, factor: Complex1, targets: int) -> Complex:
 
 
 @step
-def _watch_clock(
-    error: Complex, estimate: Complex, weight: Real, radians: Real, evidence: Floats1
+def _measure_lag(
+    error: Complex, estimate: Complex, weight: Real, radians: Real, statistics: Floats1
 ) -> None:
     """If the echo is d samples later than the estimate, the error is −jωd times the estimate."""
-    evidence[LAG] -= total(radians * (weight * error * conj(estimate)).imag)
-    evidence[LAG_WEIGHT] += total(radians * radians * weight * power(estimate))
+    statistics[LAG] -= total(radians * (weight * error * conj(estimate)).imag)
+    statistics[LAG_WEIGHT] += total(radians * radians * weight * power(estimate))
 
 
 @step
-def _watch_path(
-    error: Complex, innovations: Complex1, trends: Complex1, chances: Real1, evidence: Floats1
+def _measure_trend(
+    error: Complex,
+    innovations: Complex1,
+    trends: Complex1,
+    trend_variances: Real1,
+    statistics: Floats1,
 ) -> None:
-    """A right filter is pushed this way and that. One that is out of date is pushed one way."""
+    """A converged filter's gradient averages to zero. After a change of path it has a trend."""
     ratio = as_real(0)
     for i in range(len(trends)):
-        push = error * conj(innovations[i])
-        trends[i] = _WATCHING * trends[i] + push
-        chances[i] = _WATCHING * _WATCHING * chances[i] + power(push)
-        ratio += power(trends[i]) / (chances[i] + _TINY)
-    evidence[TREND] += total(ratio) / (WIDTH * len(trends))
-    evidence[WATCHED] += 1
+        gradient = error * conj(innovations[i])
+        trends[i] = _TREND_FORGETTING * trends[i] + gradient
+        trend_variances[i] = _TREND_FORGETTING * _TREND_FORGETTING * trend_variances[i] + power(
+            gradient
+        )
+        ratio += power(trends[i]) / (trend_variances[i] + _TINY)
+    statistics[TREND] += total(ratio) / (WIDTH * len(trends))
+    statistics[TREND_COUNT] += 1

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from dereverb.dsp.stft import SMIF_WINDOW, Framing, Window
-from dereverb.dsp.vector.compiling import Samples, Spectra
+from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import Options
 
 
@@ -33,15 +33,15 @@ class Echo:
         return cls(np.zeros((frames, bins), np.complex64), np.zeros((frames, bins), np.float32))
 
     def __getitem__(self, part: slice | tuple[slice, slice]) -> "Echo":
-        return Echo(*(np.ascontiguousarray(each[part]) for each in (self.removed, self.playback)))
+        return Echo(self.removed[part].copy(), self.playback[part].copy())
 
 
 class Method(ABC):
     window: ClassVar[Window] = SMIF_WINDOW
-    least_mics: ClassVar[int] = 2
+    min_mics: ClassVar[int] = 2
     live: ClassVar[bool] = True
-    most_tiles: ClassVar[int | None] = None  # If it works on the lower bins alone.
-    rehearsal_seconds: ClassVar[float] = 0  # What it needs to rehear when it takes over.
+    max_tiles: ClassVar[int | None] = None  # If it works on the lower bins alone.
+    warm_start_seconds: ClassVar[float] = 0  # Of recent audio, to adapt on when it takes over.
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup

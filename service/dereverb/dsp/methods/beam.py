@@ -12,21 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.mvdr import (
     REFACTOR_EVERY,
     ROOM_FORGETTING,
     TINY,
-    fourth,
-    listen,
+    fourth_power,
+    magnitude_ratio,
+    mvdr_step,
     per_microphone,
-    share,
 )
-from dereverb.dsp.methods.plain_start import PlainStart
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.methods.smif.method import Smif
-from dereverb.dsp.vector.compiling import Samples, Spectra, kernel
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import kernel
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     Complex2,
@@ -41,6 +41,7 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
+from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import Options
 
 _LAGS = 2, 4
@@ -91,12 +92,12 @@ class Beamformer:
 
 
 class SmifBeam(Method):
-    rehearsal_seconds = 1.0
+    warm_start_seconds = 1.0
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._beamformer = Beamformer(setup, _LAGS)
-        self._start = PlainStart(setup.framing, _START_SECONDS)
+        self._start = DryFadeIn(setup.framing, _START_SECONDS)
 
     @classmethod
     def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
@@ -138,17 +139,19 @@ def _beamform(
         first = correlation[t, 0], speech_power[t, 0], interference[t, 0], factors[t, 0]
         second = correlation[t, 1], speech_power[t, 1], interference[t, 1], factors[t, 1]
         for frame in range(len(spectra)):
-            heard = as_real(TINY)
+            magnitude = as_real(TINY)
             for m in range(mics):
                 y[m] = from_bins(residuals[frame, m, t])
-                heard += sqrt(power(from_bins(spectra[frame, m, t]))) * (1 / mics)
+                magnitude += sqrt(power(from_bins(spectra[frame, m, t]))) * (1 / mics)
             refactor = (first_frame + frame) % REFACTOR_EVERY == 0
 
-            mask = share(from_bins(output[frame, t]), heard)
-            rough = listen(first, y, y[0], heard, fourth(mask), fourth(1 - mask), refactor)
-            sharper = share(rough * sqrt(mask), heard)
-            speech, rest = fourth(sharper * sharper), fourth(1 - sharper)
-            beam = listen(second, y, rough, heard, speech, rest, refactor)
+            mask = magnitude_ratio(from_bins(output[frame, t]), magnitude)
+            first_beam = mvdr_step(
+                first, y, y[0], magnitude, fourth_power(mask), fourth_power(1 - mask), refactor
+            )
+            sharper = magnitude_ratio(first_beam * sqrt(mask), magnitude)
+            speech, noise = fourth_power(sharper * sharper), fourth_power(1 - sharper)
+            beam = mvdr_step(second, y, first_beam, magnitude, speech, noise, refactor)
             output[frame, t] = to_bins(beam)
-            gain[frame, t] = sqrt(mask * sqrt(share(beam, heard)))
+            gain[frame, t] = sqrt(mask * sqrt(magnitude_ratio(beam, magnitude)))
     restore_denormals(mode)

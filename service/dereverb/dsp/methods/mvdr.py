@@ -1,7 +1,7 @@
-"""A minimum-variance beam in each bin, which learns from weights that tell speech from the rest."""
+"""A minimum-variance beam in each bin, which adapts by weights that tell speech from noise."""
 
-from dereverb.dsp.vector.compiling import step
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import step
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     Complex,
     Complex1,
@@ -16,7 +16,7 @@ from dereverb.dsp.vector.lanes import (
     scratch,
     sqrt,
 )
-from dereverb.dsp.vector.linalg import factor, solve
+from dereverb.dsp.simd.linalg import factor, solve
 from dereverb.options import MAX_MICS
 
 ROOM_FORGETTING = 0.997  # The room's echo and noise hardly move...
@@ -30,35 +30,41 @@ _Beam = tuple[Complex1, Real1, Complex2, Complex2]
 
 
 @step
-def listen(
-    beam: _Beam, y: Complex1, guide: Complex, heard: Real, speech: Real, rest: Real, refactor: bool
+def mvdr_step(
+    beam: _Beam,
+    y: Complex1,
+    target: Complex,
+    magnitude: Real,
+    speech: Real,
+    noise: Real,
+    refactor: bool,
 ) -> Complex:
     """MVDR: dᴴ N⁻¹ y / dᴴ N⁻¹ d, after learning d and N from this frame by the given weights."""
     correlation, speech_power, interference, lower = beam
     mics = len(y)
     steering, weights = per_microphone(), per_microphone()
-    _track_interference(interference, y, rest / heard)
+    _track_interference(interference, y, noise / magnitude)
     if refactor:
         trace = as_real(TINY)
         for m in range(mics):
             trace += interference[m, m].real
         factor(interference, trace * (_LOADING / mics), lower, mics)
 
-    speech_power[0] = _SPEECH_FORGETTING * speech_power[0] + speech * heard * heard
+    speech_power[0] = _SPEECH_FORGETTING * speech_power[0] + speech * magnitude * magnitude
     for m in range(mics):
-        correlation[m] = _SPEECH_FORGETTING * correlation[m] + speech * conj(guide) * y[m]
+        correlation[m] = _SPEECH_FORGETTING * correlation[m] + speech * conj(target) * y[m]
         steering[m] = correlation[m] * (1 / (speech_power[0] + 1e-30)) + 1e-9
         weights[m] = steering[m]
     solve(lower, weights, mics)
 
-    output, response, strength = as_complex(0), as_real(0), as_real(0)
+    output, response, steering_power = as_complex(0), as_real(0), as_real(0)
     for m in range(mics):
         output += conj(weights[m]) * y[m]
         response += (conj(weights[m]) * steering[m]).real
-        strength += power(steering[m])
+        steering_power += power(steering[m])
     # The reference's phase, at the level of the whole array: that evens out the notches which
     # early reflections cut in any one microphone.
-    rescale = sqrt(strength / (mics * power(steering[0]) + 1e-30))
+    rescale = sqrt(steering_power / (mics * power(steering[0]) + 1e-30))
     return output / (response + 1e-30) * steering[0] * rescale
 
 
@@ -72,10 +78,10 @@ def _track_interference(interference: Complex2, y: Complex1, weight: Real) -> No
 
 
 @step
-def share(part: Complex, heard: Real) -> Real:
-    return at_most(sqrt(power(part)) / heard, 1)
+def magnitude_ratio(part: Complex, magnitude: Real) -> Real:
+    return at_most(sqrt(power(part)) / magnitude, 1)
 
 
 @step
-def fourth(x: Real) -> Real:
+def fourth_power(x: Real) -> Real:
     return (x * x) * (x * x)

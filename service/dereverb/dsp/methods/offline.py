@@ -7,14 +7,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from dereverb.checkpoints import checkpoint
 from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.prediction import MAX_INPUTS
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.methods.wpe import checked_taps
 from dereverb.dsp.stft import BATCH, WPE_WINDOW, Framing
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.types import Spectra
 from dereverb.options import Options
+from dereverb.system.cancellation import checkpoint
 
 _SEGMENT_SECONDS = 30
 _SEGMENT_BYTES = 256 << 20
@@ -22,7 +22,7 @@ _FRAMES_PER_COEFFICIENT = 4
 
 
 class Segmented(Method):
-    """Works through a recording in segments of bounded size. Each rehears a sixth of the last."""
+    """Works through a recording in segments of bounded size. Each overlaps the last by a sixth."""
 
     live = False
 
@@ -30,7 +30,7 @@ class Segmented(Method):
         super().__init__(setup)
         frames = self.segment_frames(setup.framing, setup.mics)
         self._segment = np.empty((frames, setup.mics, setup.framing.padded_bins), np.complex64)
-        self._filled = self._answered = 0
+        self._filled = self._overlap = 0
 
     @staticmethod
     def segment_frames(framing: Framing, mics: int) -> int:
@@ -54,14 +54,14 @@ class Segmented(Method):
         if len(spectra) <= room:
             return self.new_frames(0)
         enhanced = self.flush()
-        self._filled = self._answered = len(self._segment) // 6
+        self._filled = self._overlap = len(self._segment) // 6
         self._segment[: self._filled] = self._segment[-self._filled :]
         return np.concatenate([enhanced, self.process(spectra[room:])])
 
     def flush(self) -> Spectra:
-        segment, answered = self._segment[: self._filled], self._answered
-        self._filled = self._answered = 0
-        return self.enhance(segment)[answered:] if len(segment) else self.new_frames(0)
+        segment, overlap = self._segment[: self._filled], self._overlap
+        self._filled = self._overlap = 0
+        return self.enhance(segment)[overlap:] if len(segment) else self.new_frames(0)
 
 
 class SmifBatch(Segmented):
@@ -80,7 +80,7 @@ class SmifBatch(Segmented):
         for batch in _batches(segment):
             smif.process(batch * scale)
         smif.learning = False
-        smif.forget_frames()
+        smif.clear_history()
         return np.concatenate([smif.process(batch * scale) / scale for batch in _batches(segment)])
 
 
@@ -88,7 +88,7 @@ class WpeBatch(Segmented):
     """Iterative WPE (Nakatani et al., 2010), with the paper's BWPE settings as its defaults."""
 
     window = WPE_WINDOW
-    least_mics = 1
+    min_mics = 1
 
     @classmethod
     def work(cls, mics: int, options: Options) -> float:
@@ -97,9 +97,11 @@ class WpeBatch(Segmented):
 
     def enhance(self, segment: Spectra) -> Spectra:
         options = self.setup.options
-        heard = int(segment.any(axis=(1, 2)).sum())
+        active_frames = int(segment.any(axis=(1, 2)).sum())
         # With too few frames for each coefficient, the filter predicts the speech itself.
-        taps = min(options.wpe_taps or 10, heard // (_FRAMES_PER_COEFFICIENT * self.setup.mics))
+        taps = min(
+            options.wpe_taps or 10, active_frames // (_FRAMES_PER_COEFFICIENT * self.setup.mics)
+        )
         enhanced = segment[:, 0].copy()
         for k in range(self.setup.framing.bins if taps else 0):
             x = segment[:, :, k].astype(np.complex128)

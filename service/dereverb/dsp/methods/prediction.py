@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dereverb.dsp.vector.compiling import Ints1, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Ints1, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     Complex1,
@@ -31,7 +31,8 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.prefetch import prefetch_next
+from dereverb.dsp.simd.prefetch import prefetch_next
+from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_MICS
 
 MAX_INPUTS = 256  # Microphones times taps.
@@ -114,24 +115,29 @@ def _predict(
             for m in range(mics):
                 row[inputs + m] = newest[m] = from_bins(spectra[frame, m, tile])
 
-            heard = _mean_power(newest)
-            variance[tile] = SMOOTHING * variance[tile] + (1 - SMOOTHING) * heard
+            input_power = _mean_power(newest)
+            variance[tile] = SMOOTHING * variance[tile] + (1 - SMOOTHING) * input_power
             # 1 / variance, but for a cut-off frame, which says nothing of the room.
             guarded = 1 / (variance[tile] + CUT_OFF * _mean_power(row[:inputs]) + _TINY)
-            weight = guarded * at_most(heard / (CUT_OFF * variance[tile] + _TINY), 1)
-            state, is_cold = (factor[tile], pivots[tile]), frame == 0
-            rotate(row[: inputs + targets], *state, weight, forgetting, is_cold)
+            weight = guarded * at_most(input_power / (CUT_OFF * variance[tile] + _TINY), 1)
+            state, is_uncached = (factor[tile], pivots[tile]), frame == 0
+            rotate(row[: inputs + targets], *state, weight, forgetting, is_uncached)
 
             for m in range(targets):
                 # A wrong prediction, as when a mute begins, may not add a sound of its own.
-                limit = sqrt(at_most(4 * mics * heard / power(row[inputs + m]), 1))
+                limit = sqrt(at_most(4 * mics * input_power / power(row[inputs + m]), 1))
                 residuals[frame, m, tile] = to_bins(row[inputs + m] * limit)
     restore_denormals(mode)
 
 
 @step
 def rotate(
-    row: Complex1, factor: Complex1, pivots: Real1, weight: Real, forgetting: float, is_cold: bool
+    row: Complex1,
+    factor: Complex1,
+    pivots: Real1,
+    weight: Real,
+    forgetting: float,
+    is_uncached: bool,
 ) -> None:
     """Fold a row of inputs, then targets, into the factor. The targets become their residuals."""
     start = 0
@@ -139,14 +145,14 @@ def rotate(
         innovation = row[i]
         before = forgetting * pivots[i] + DAMPING
         pivots[i] = before + weight * power(innovation)
-        share = weight / pivots[i]
-        gain = share * conj(innovation)
-        weight = share * before
+        normalised = weight / pivots[i]
+        gain = normalised * conj(innovation)
+        weight = normalised * before
         rest, coefficients = row[i + 1 :], factor[start:]
-        if is_cold:
+        if is_uncached:
             prefetch_next(pivots, i, 1)
         for j in range(len(rest)):
-            if is_cold:
+            if is_uncached:
                 prefetch_next(factor, start + j, 1)
             residual = rest[j] - innovation * coefficients[j]
             coefficients[j] += gain * residual

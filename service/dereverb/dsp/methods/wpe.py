@@ -3,10 +3,10 @@
 from typing import Any
 
 from dereverb.dsp.methods.base import Method, Setup
-from dereverb.dsp.methods.plain_start import PlainStart
+from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.prediction import MAX_INPUTS, Predictor
 from dereverb.dsp.stft import WPE_WINDOW
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.types import Spectra
 from dereverb.errors import OptionError
 from dereverb.options import Options
 
@@ -29,15 +29,15 @@ def _lags(chosen: dict[str, Any]) -> range:
 
 class Wpe(Method):
     window = WPE_WINDOW
-    least_mics = 1
-    rehearsal_seconds = 2.0
+    min_mics = 1
+    warm_start_seconds = 2.0
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         chosen = self.resolve(setup.mics, setup.options)
         lags = _lags(chosen)
         self._predictor = Predictor(setup.framing.tiles, setup.mics, 1, lags, chosen["forgetting"])
-        self._start = PlainStart(setup.framing, _LONE_START_SECONDS if setup.mics == 1 else 0)
+        self._start = DryFadeIn(setup.framing, _LONE_START_SECONDS if setup.mics == 1 else 0)
 
     @classmethod
     def resolve(cls, mics: int, options: Options) -> dict[str, Any]:

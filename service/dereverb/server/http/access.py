@@ -15,9 +15,10 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from dereverb.errors import DereverbError
-from dereverb.server.http.problems import Refusal, internal_error, problem_response
-from dereverb.server.processes.logs import log, log_failure, request_id
-from dereverb.server.processes.resources import Resources
+from dereverb.server.http.problems import problem_response
+from dereverb.server.refusals import Refusal, internal_error
+from dereverb.server.resources import Resources
+from dereverb.server.telemetry.logs import log, log_failure, request_id
 
 _OPENINGS = "http.response.start", "websocket.accept", "websocket.http.response.start"
 _ENCODED = "base64url."

@@ -3,9 +3,10 @@
 from typing import Any
 
 from dereverb.options import Options
-from dereverb.server.http.problems import MEDIA_TYPE, STATUSES, Problem
+from dereverb.server.http.headers import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
+from dereverb.server.http.problems import MEDIA_TYPE, Problem
 from dereverb.server.http.query import openapi_parameters
-from dereverb.server.uploads.job import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
+from dereverb.server.refusals import STATUSES
 
 BINARY = {"type": "string", "format": "binary"}
 SECURITY_SCHEMES = {"key": {"type": "http", "scheme": "bearer"}}

@@ -1,12 +1,18 @@
 """The options that a query string can carry, and their description for OpenAPI."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 
 from pydantic import Field
 from starlette.datastructures import QueryParams
 
+from dereverb.audio.formats import FORMATS
 from dereverb.errors import OptionError
 from dereverb.options import Caseless, EncodingName, Options
+
+if TYPE_CHECKING:
+    _FormatName = str
+else:
+    _FormatName = Literal[*FORMATS]
 
 
 class StreamQuery(Options):
@@ -17,7 +23,7 @@ class StreamQuery(Options):
 
 
 class UploadQuery(Options):
-    format: Annotated[Literal["wav", "flac", "mp3", "m4a", "opus", "mp4", "mkv"], Caseless] = Field(
+    format: Annotated[_FormatName, Caseless] = Field(
         "wav", description="The format of the result. mp4 and mkv keep the input's picture."
     )
     output_encoding: Annotated[EncodingName | None, Caseless] = Field(

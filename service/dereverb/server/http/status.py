@@ -5,17 +5,19 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
 
 from dereverb.server.http.openapi import problems
-from dereverb.server.processes.resources import resources_of
+from dereverb.server.resources import resources_of
 
 router = APIRouter()
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def health() -> dict[str, str]:
     """The server is alive."""
     return {"status": "ok"}
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=problems(503))
 async def readiness(request: Request) -> dict[str, str]:
     """The server is warmed up, as it is from its first answer, and is not draining."""

@@ -10,19 +10,19 @@ from typing import TypeVar
 
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbError
-from dereverb.plan import Plan
-from dereverb.server.http.problems import Refusal, internal_error
-from dereverb.server.processes.admission import Release
-from dereverb.server.processes.costs import TYPICAL
-from dereverb.server.processes.logs import log, log_failure
-from dereverb.server.processes.resources import Resources
+from dereverb.server.capacity.admission import Release
+from dereverb.server.capacity.costs import TYPICAL
+from dereverb.server.refusals import Refusal, internal_error
+from dereverb.server.resources import Resources
+from dereverb.server.streams.fast_path import EXTENSION, FAILURE, FastPath, Reply
 from dereverb.server.streams.live_detection import LiveDetector
 from dereverb.server.streams.protocol import Outgoing, Session, notice
-from dereverb.server.streams.shortcut import EXTENSION, FAILURE, Reply, Shortcut
+from dereverb.server.telemetry.logs import log, log_failure
 
 NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
-LAST_CALL_SECONDS = 3  # After the grace period, for working off what a fast sender has queued.
+FLUSH_TIMEOUT_SECONDS = 3  # After the grace period, for working off what a fast sender has queued.
 
 # Work is counted in seconds of a typical stream, each about 10 ms of CPU.
 _INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to hand to a thread.
@@ -58,17 +58,17 @@ class Connection:
         self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
         self._phase, self._since = _Phase.WORKING, time.monotonic()
         self._detector = LiveDetector()
-        self._shortcut: Shortcut = socket.scope["extensions"][EXTENSION]
+        self._fast_path: FastPath = socket.scope["extensions"][EXTENSION]
         self._stopping = False
 
     async def run(self) -> None:
         pump = asyncio.create_task(self._pump())
-        self._shortcut.answer = self._answer_at_once
+        self._fast_path.answer = self._answer_inline
         try:
             try:
                 await self._watch(pump)
             finally:
-                self._shortcut.answer = None
+                self._fast_path.answer = None
                 pump.cancel()
                 await asyncio.wait([pump])
             if self._session.closed:
@@ -109,7 +109,7 @@ class Connection:
                 busy = 0.0
                 await asyncio.sleep(0)
 
-    def _answer_at_once(self, data: bytes) -> list[Reply] | None:
+    def _answer_inline(self, data: bytes) -> list[Reply] | None:
         """In the pump's stead, if it is waiting and would do this on the event loop too."""
         seconds, began = len(data) / self._bytes_per_second, time.monotonic()
         if (
@@ -156,7 +156,7 @@ class Connection:
             replies, cpu_seconds = await asyncio.wrap_future(threads.submit(_timed, handle, data))
             if is_live:
                 resources.throttle.count_live(cpu_seconds)
-            elif rest := resources.throttle.pay(cpu_seconds):
+            elif rest := resources.throttle.delay_after(cpu_seconds):
                 await asyncio.sleep(min(rest, seconds / 2))  # It may be a live one catching up.
         await self._send(replies)
         return cpu_seconds
@@ -197,7 +197,7 @@ class Connection:
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._socket.send_text(json.dumps(warning)), grace + 1)
         await asyncio.wait([pump], timeout=grace_ends - time.monotonic())
-        last_call = time.monotonic() + LAST_CALL_SECONDS
+        flush_deadline = time.monotonic() + FLUSH_TIMEOUT_SECONDS
         while not pump.done():
             self._check_time_limits()
             # A pump that has waited for a moment has answered all that arrived.
@@ -206,7 +206,7 @@ class Connection:
                 await asyncio.sleep(0)  # A message may have arrived in this very turn of the loop.
                 if self._phase is _Phase.RECEIVING:
                     return
-            self._stopping |= time.monotonic() > last_call
+            self._stopping |= time.monotonic() > flush_deadline
             await asyncio.wait([pump], timeout=0.003)
 
     def _waited(self, phase: _Phase) -> float:

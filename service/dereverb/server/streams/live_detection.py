@@ -2,7 +2,7 @@
 
 _FASTEST_LIVE = 1.5  # Times real time. Above 1, so that a stream is live again after catching up.
 _BURST_SECONDS = 1.5
-_MOST_REMEMBERED = 2.0
+_BUCKET_SECONDS = 2.0
 
 
 class LiveDetector:
@@ -17,4 +17,4 @@ class LiveDetector:
 
     def count(self, audio_seconds: float, now: float) -> None:
         empty_at = max(self._empty_at, now) + audio_seconds / _FASTEST_LIVE
-        self._empty_at = min(empty_at, now + _MOST_REMEMBERED)
+        self._empty_at = min(empty_at, now + _BUCKET_SECONDS)

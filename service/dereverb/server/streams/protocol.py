@@ -5,14 +5,14 @@ import re
 from typing import Any
 
 from dereverb.audio.pcm import ENCODINGS, Format, warn_if_clipped
-from dereverb.audio.raw import RawDecoder
-from dereverb.dsp.vector.compiling import Samples
+from dereverb.audio.read.raw import RawDecoder
+from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
+from dereverb.engine.stream import Stream
 from dereverb.errors import DereverbError, DereverbWarning, WarningLog
 from dereverb.options import suggest
-from dereverb.plan import Plan
-from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import StreamQuery
-from dereverb.stream import Stream
+from dereverb.server.refusals import Refusal
 
 Outgoing = bytes | dict[str, Any]
 _CONTROLS = "KeepAlive", "Finalize", "Reset", "CloseStream"

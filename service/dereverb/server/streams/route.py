@@ -4,13 +4,13 @@ import contextlib
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
+from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbError
-from dereverb.plan import Plan
 from dereverb.server.http.query import StreamQuery, parse_query
-from dereverb.server.processes.logs import request_id
-from dereverb.server.processes.resources import resources_of
+from dereverb.server.resources import resources_of
 from dereverb.server.streams.connection import CLIENT_FAULT, Connection
 from dereverb.server.streams.protocol import Session, notice
+from dereverb.server.telemetry.logs import request_id
 
 router = APIRouter()
 

@@ -1,21 +1,31 @@
 """What the audio routes need of a recogniser."""
 
-from typing import BinaryIO, Literal, Protocol
+from abc import ABC, abstractmethod
+from typing import BinaryIO, Literal
 
 from starlette.responses import Response
 
-from dereverb.server.uploads.job import Job
+from dereverb.server.uploads.upload import Upload
 
-USUAL_MODEL = "whisper-1"  # What OpenAI's clients ask for. It stands for whatever runs here.
+DEFAULT_MODEL = "whisper-1"  # What OpenAI's clients ask for. It stands for whatever runs here.
 Task = Literal["transcriptions", "translations"]
 
 
-class Recogniser(Protocol):
+class Recogniser(ABC):
+    @abstractmethod
     async def models(self) -> list[str]:
         """The names that a request may give as its `model`."""
 
-    def check(self, task: Task, job: Job) -> None:
+    @abstractmethod
+    def check(self, task: Task, upload: Upload) -> None:
         """Refuse a request that cannot be met, before any work is spent on it."""
 
-    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
+    @abstractmethod
+    async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         """`audio` is a mono WAV file, of 16 bits at 16 kHz."""
+
+    def keep_alive(self) -> None:  # noqa: B027
+        """The server's first process calls this often, for a recogniser that has a child."""
+
+    def stop(self) -> None:  # noqa: B027
+        """And this at the end."""

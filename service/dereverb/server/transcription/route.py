@@ -4,15 +4,16 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
+from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
 from dereverb.options import FOR_RECOGNITION, Options
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
-from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import parse_query
+from dereverb.server.refusals import Refusal
 from dereverb.server.transcription.pieces import RATE
 from dereverb.server.transcription.recogniser import Recogniser, Task
-from dereverb.server.uploads.job import Job, JobResponse
+from dereverb.server.uploads.upload import Upload, UploadResponse
 
 _FOR_FILES = {"rehearse": True}
 
@@ -78,11 +79,11 @@ def _recognise(task: Task, request: Request) -> Response:
     usual = {} if options.method else {**FOR_RECOGNITION, **_FOR_FILES}
     options = Options.parse(usual | given | {"output_rate": RATE})
 
-    async def answer(job: Job) -> Response:
-        recogniser.check(task, job)
-        audio, headers = await job.enhance(options, "wav", LINEAR16)
-        response = await recogniser.recognise(task, audio, job)
+    async def answer(upload: Upload) -> Response:
+        recogniser.check(task, upload)
+        audio, headers = await upload.enhance(options, WAV, LINEAR16)
+        response = await recogniser.recognise(task, audio, upload)
         response.headers.update(headers)
         return response
 
-    return JobResponse(request, answer)
+    return UploadResponse(request, answer)

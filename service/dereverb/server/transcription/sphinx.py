@@ -9,25 +9,25 @@ from typing import BinaryIO
 
 from starlette.responses import Response
 
-from dereverb.server.http.problems import Refusal
+from dereverb.server.capacity.budget import MEMORY
+from dereverb.server.refusals import Refusal
 from dereverb.server.transcription import transcripts
-from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
-from dereverb.server.uploads.budget import MEMORY
-from dereverb.server.uploads.job import Job
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
+from dereverb.server.uploads.upload import Upload
 
 _FORMATS = "json", "text"
 _PROCESS_BYTES = 224 << 20
 
 
-class Sphinx:
+class Sphinx(Recogniser):
     def __init__(self) -> None:
         self._is_installed = importlib.util.find_spec("pocketsphinx") is not None
 
     async def models(self) -> list[str]:
-        return [USUAL_MODEL, "pocketsphinx"] if self._is_installed else []
+        return [DEFAULT_MODEL, "pocketsphinx"] if self._is_installed else []
 
-    def check(self, task: Task, job: Job) -> None:
-        fields = dict(job.body.fields)
+    def check(self, task: Task, upload: Upload) -> None:
+        fields = dict(upload.body.fields)
         if not self._is_installed:
             raise Refusal(
                 "no_recogniser",
@@ -43,16 +43,16 @@ class Sphinx:
             raise _unsupported("cannot stream its reply")
         if (fields.get("language") or "en").lower().partition("-")[0] not in ("en", "english"):
             raise _unsupported("knows only English")
-        job.budget.need(MEMORY, "recogniser", _PROCESS_BYTES)
+        upload.budget.need(MEMORY, "recogniser", _PROCESS_BYTES)
 
-    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
+    async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         command = sys.executable, "-P", "-m", "dereverb.server.transcription.sphinx_process"
         # In a group of its own, it is spared a Ctrl-C, and ends if it is orphaned while stopped.
         own_group = getattr(os, "setpgrp", None)
         process = await asyncio.create_subprocess_exec(
             *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, preexec_fn=own_group
         )
-        holding = asyncio.create_task(job.resources.throttle.hold_back(process.pid))
+        holding = asyncio.create_task(upload.resources.throttle.duty_cycle(process.pid))
         try:
             heard, _ = await process.communicate()
         finally:
@@ -64,7 +64,9 @@ class Sphinx:
             message = f"PocketSphinx stopped with status {process.returncode}. Try again."
             raise Refusal("recogniser_failed", message)
         segment = {"text": " ".join(heard.decode().split())}
-        return transcripts.respond(transcripts.format_asked(dict(job.body.fields)), [segment], {})
+        return transcripts.respond(
+            transcripts.format_asked(dict(upload.body.fields)), [segment], {}
+        )
 
 
 def _unsupported(lack: str) -> Refusal:

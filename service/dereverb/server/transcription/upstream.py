@@ -9,16 +9,17 @@ from typing import BinaryIO
 import httpx
 from starlette.responses import Response, StreamingResponse
 
-from dereverb.audio.reader import open_source
-from dereverb.audio.writer import open_writer
-from dereverb.checkpoints import checkpoint
+from dereverb.audio.formats import FORMATS
+from dereverb.audio.read.detect import open_source
+from dereverb.audio.write.writers import open_writer
 from dereverb.errors import OptionError, writing
-from dereverb.server.http.problems import Outage, Refusal
+from dereverb.server.capacity.budget import DISK
+from dereverb.server.refusals import Outage, Refusal
 from dereverb.server.settings import Settings
-from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.body import temporary_file
-from dereverb.server.uploads.budget import DISK
-from dereverb.server.uploads.job import Job
+from dereverb.server.uploads.upload import Upload
+from dereverb.system.cancellation import checkpoint
 
 _PASSED_BACK = "content-type", "retry-after", "cache-control", "x-should-retry"
 _CONNECT_SECONDS = 5
@@ -32,7 +33,7 @@ def endpoint(url: str) -> httpx.URL:
     return given.copy_with(path=f"{path}/audio/transcriptions") if path.endswith("/v1") else given
 
 
-class Upstream:
+class Upstream(Recogniser):
     def __init__(self, settings: Settings) -> None:
         self._url, self._seconds = endpoint(str(settings.asr_url)), settings.asr_timeout_seconds
         key = settings.asr_key and settings.asr_key.get_secret_value()
@@ -56,9 +57,9 @@ class Upstream:
             if url := self._beside("/models"):
                 reply = await self._client.get(url, timeout=_CONNECT_SECONDS)
                 return [str(model["id"]) for model in reply.json()["data"]]
-        return [USUAL_MODEL]
+        return [DEFAULT_MODEL]
 
-    def check(self, task: Task, job: Job) -> None:
+    def check(self, task: Task, upload: Upload) -> None:
         """What else it can do is for the other server to say."""
         if task == "translations" and not self._beside("/audio/translations"):
             raise Refusal(
@@ -67,19 +68,19 @@ class Upstream:
                 "DEREVERB_ASR_URL to a base that ends in /v1.",
             )
 
-    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
+    async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         fields: dict[str, list[str]] = {}
-        for name, value in job.body.fields:
+        for name, value in upload.body.fields:
             fields.setdefault(name, []).append(value)
         files = {"file": ("enhanced.wav", audio, "audio/wav")}
         if (size := os.fstat(audio.fileno()).st_size) > LARGEST_WAV:
-            files = {"file": ("enhanced.flac", await _as_flac(audio, size, job), "audio/flac")}
+            files = {"file": ("enhanced.flac", await _as_flac(audio, size, upload), "audio/flac")}
         url = self._beside(f"/audio/{task}") or self._url
         request = self._client.build_request("POST", url, data=fields, files=files)
         request.headers.pop("cookie", None)  # One caller's must not reach another's request.
         try:
             reply = await self._client.send(request, stream=True)
-            job.cleanup.push_async_callback(reply.aclose)
+            upload.cleanup.push_async_callback(reply.aclose)
             if reply.status_code in (401, 403) or 300 <= reply.status_code < 400:
                 # Passed on, this would read as the caller's fault, and might quote our key.
                 raise Refusal(
@@ -122,18 +123,20 @@ class Upstream:
         )
 
 
-async def _as_flac(wav: BinaryIO, size: int, job: Job) -> BinaryIO:
+async def _as_flac(wav: BinaryIO, size: int, upload: Upload) -> BinaryIO:
     def convert() -> None:
         with contextlib.ExitStack() as cleanup:
             source = open_source(wav, "The result", lambda _: None, cleanup)
-            with contextlib.closing(open_writer(flac, "flac", source.format, None)) as writer:
+            with contextlib.closing(
+                open_writer(flac, FORMATS["flac"], source.format, None)
+            ) as writer:
                 for block in source.blocks:
                     checkpoint()
                     writer.write(block[:, 0])
         flac.seek(0)
 
-    job.budget.need(DISK, "flac", size)
+    upload.budget.need(DISK, "flac", size)
     with writing("the result"):
-        flac = temporary_file(job.cleanup)
-        await job.in_background(convert)
+        flac = temporary_file(upload.cleanup)
+        await upload.in_background(convert)
     return flac

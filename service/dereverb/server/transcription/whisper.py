@@ -4,76 +4,108 @@ import asyncio
 import contextlib
 import importlib.util
 import json
+import logging
 import math
 import os
 import secrets
+import select
+import signal
 import socket
 import struct
-import subprocess
 import sys
+import time
 from collections.abc import AsyncGenerator, AsyncIterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from starlette.responses import Response, StreamingResponse
 
-from dereverb.audio.wav import parse_header
+from dereverb.audio.riff import parse_header
 from dereverb.errors import MissingExtra, OptionError
-from dereverb.machine import usable_cores
-from dereverb.server.http.problems import Outage, Refusal
-from dereverb.server.transcription import transcripts
+from dereverb.server.capacity.budget import MEMORY
+from dereverb.server.refusals import Outage, Refusal
+from dereverb.server.telemetry.logs import log
+from dereverb.server.transcription import transcripts, whisper_process
 from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import USUAL_MODEL, Task
-from dereverb.server.uploads.budget import MEMORY
-from dereverb.server.uploads.job import Job
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
+from dereverb.server.uploads.upload import Upload
+from dereverb.system.children import Child
+from dereverb.system.limits import usable_cores
 
 _WORKING_BYTES = 160 << 20  # For a piece of audio and its features, beside the model.
-_MOST_THREADS = 4
+_MAX_THREADS = 4
+_RESUME_SECONDS = 2
 
 
-class Whisper:
+class Whisper(Recogniser):
     def __init__(self, model: str) -> None:
         """Returns when the model is loaded."""
         if not importlib.util.find_spec("faster_whisper"):
             raise MissingExtra.named("whisper", "DEREVERB_ASR_MODEL")
+        if model.startswith((".", "/", "~")) or model.count("/") > 1 or "\\" in model:
+            model = str(Path(model).expanduser())
+            if not Path(model).is_dir():
+                message = f"DEREVERB_ASR_MODEL={model}: there is no such folder. Check the path."
+                raise OptionError("invalid_setting", message)
         self._name, self._token = Path(model).name, secrets.token_hex()
-        self._threads = min(math.ceil(usable_cores() / 2), _MOST_THREADS)
-        command = sys.executable, "-P", "-m", "dereverb.server.transcription.whisper_process"
-        self._keeper = keeper = subprocess.Popen(
-            command,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            start_new_session=True,
-        )
-        assert keeper.stdin
-        assert keeper.stdout
-        keeper.stdin.write(_line({"model": model, "threads": self._threads, "token": self._token}))
-        keeper.stdin.flush()
-        with keeper.stdout:
-            report = json.loads(keeper.stdout.readline() or '{"error": "its process ended"}')
+        self._threads = min(math.ceil(usable_cores() / 2), _MAX_THREADS)
+        # This process holds the socket, so that requests wait in it while the model is reloaded.
+        self._listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
+        self._resumed = 0.0
+        arguments = self._listener, model, self._threads, self._token
+        self._child: Child | None = Child(whisper_process.serve, *arguments, fork=False)
+        report = {"error": "its process died, perhaps for a lack of memory"}
+        with contextlib.suppress(EOFError):
+            report = self._child.pipe.recv()
         if "error" in report:
             raise OptionError(
                 "invalid_setting",
                 f"DEREVERB_ASR_MODEL={model} cannot be loaded ({report['error'][:300]}). Give a "
                 "folder that holds a CTranslate2 model.bin and tokenizer.json, or a model's name.",
             )
-        self._port, self._languages = report["port"], report["languages"]
+        self._languages = list(report["languages"])
+
+    def keep_alive(self) -> None:
+        if child := self._child:
+            child.keep_alive(lambda: self._on_death(child))
+            self._resume_if_abandoned(child)
+
+    def stop(self) -> None:
+        child, self._child = self._child, None
+        if child:
+            child.stop()
+
+    def _on_death(self, child: Child) -> None:
+        reason = None
+        with contextlib.suppress(EOFError, OSError):
+            reason = child.pipe.recv().get("error") if child.pipe.poll() else None
+        status = child.process.exitcode
+        log("Whisper stopped, and is being reloaded", logging.ERROR, status=status, reason=reason)
+        # The reload itself has failed, so those who wait for it are told.
+        while child.early_deaths > 1 and select.select([self._listener], [], [], 0)[0]:
+            self._listener.accept()[0].close()
+
+    def _resume_if_abandoned(self, child: Child) -> None:
+        """A worker may have died while its throttle had the model's process stopped."""
+        if sys.platform != "win32" and time.monotonic() > self._resumed + _RESUME_SECONDS:
+            self._resumed = time.monotonic()
+            if child.process.is_alive():
+                os.kill(child.process.pid, signal.SIGCONT)
 
     async def models(self) -> list[str]:
-        return [USUAL_MODEL, self._name]
+        return [DEFAULT_MODEL, self._name]
 
-    def check(self, task: Task, job: Job) -> None:
-        self._settings(task, job)
-        job.budget.need(MEMORY, "recogniser", _WORKING_BYTES)
+    def check(self, task: Task, upload: Upload) -> None:
+        self._settings(task, upload)
+        upload.budget.need(MEMORY, "recogniser", _WORKING_BYTES)
 
-    async def recognise(self, task: Task, audio: BinaryIO, job: Job) -> Response:
-        fields, settings = dict(job.body.fields), self._settings(task, job)
+    async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
+        fields, settings = dict(upload.body.fields), self._settings(task, upload)
         header = parse_header(audio.read(256))
         assert header
         duration = (os.fstat(audio.fileno()).st_size - audio.seek(header.data_start)) / 2 / RATE
-        events = self._exchange(settings, audio, job)
-        job.cleanup.push_async_callback(events.aclose)
+        events = self._exchange(settings, audio, upload)
+        upload.cleanup.push_async_callback(events.aclose)
         if transcripts.is_streamed(fields):
             return StreamingResponse(_as_deltas(events), media_type="text/event-stream")
         heard = [event async for event in events]
@@ -82,8 +114,8 @@ class Whisper:
         segments = [each["segment"] for each in heard]
         return transcripts.respond(transcripts.format_asked(fields), segments, details)
 
-    def _settings(self, task: Task, job: Job) -> dict[str, Any]:
-        fields = dict(job.body.fields)
+    def _settings(self, task: Task, upload: Upload) -> dict[str, Any]:
+        fields = dict(upload.body.fields)
         if (wanted := transcripts.format_asked(fields)) not in transcripts.FORMATS:
             raise _unsupported(f"gives {', '.join(transcripts.FORMATS)}, and not {wanted[:40]!r}")
         language = (
@@ -98,7 +130,7 @@ class Whisper:
             raise _unsupported(
                 "knows only English, so it cannot translate. Ask for a transcription"
             )
-        timings = [value for name, value in job.body.fields if name.startswith("timestamp_gran")]
+        timings = [value for name, value in upload.body.fields if name.startswith("timestamp_gran")]
         settings = {
             "task": "translate" if task == "translations" else "transcribe",
             "language": language or None,
@@ -110,12 +142,12 @@ class Whisper:
         return settings | ({"temperature": temperature} if temperature else {})
 
     async def _exchange(
-        self, settings: dict[str, Any], audio: BinaryIO, job: Job
+        self, settings: dict[str, Any], audio: BinaryIO, upload: Upload
     ) -> AsyncGenerator[dict[str, Any]]:
         with contextlib.suppress(OSError):
             async with contextlib.AsyncExitStack() as stack:
                 reader, writer = await asyncio.open_connection(
-                    "127.0.0.1", self._port, limit=1 << 22
+                    *self._listener.getsockname(), limit=1 << 22
                 )
                 stack.callback(writer.transport.abort)
                 at_once = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
@@ -126,11 +158,15 @@ class Whisper:
                 async for line in reader:
                     event = json.loads(line)
                     if "pid" in event:  # It is our turn.
-                        holding = job.resources.throttle.hold_back(event["pid"], self._threads)
+                        holding = upload.resources.throttle.duty_cycle(event["pid"], self._threads)
                         for helper in holding, _send(audio, writer):
                             stack.callback(asyncio.create_task(helper).cancel)
                     elif "segment" in event:
                         yield event
+                    elif "error" in event:
+                        message = f"Whisper failed on this request ({event['error']})."
+                        cure = "Try it without timestamp_granularities, or with another model."
+                        raise Refusal("recogniser_failed", f"{message} {cure}")
                     else:
                         return
         raise Outage("recogniser_failed", "Whisper stopped, and is being restarted. Try again.")

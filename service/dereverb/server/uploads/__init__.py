@@ -1,1 +1,1 @@
-"""Recordings over HTTP: bodies, jobs, and their route."""
+"""Recordings over HTTP: receiving a `body`, the life of an `upload`, and its `route`."""

@@ -13,10 +13,10 @@ from starlette.requests import Request
 
 from dereverb.errors import writing
 from dereverb.options import MAX_CHANNELS
-from dereverb.server.http.problems import Refusal
-from dereverb.server.processes.resources import resources_of
+from dereverb.server.capacity.budget import DISK, MEMORY, Budget
+from dereverb.server.refusals import Refusal
+from dereverb.server.resources import resources_of
 from dereverb.server.settings import Settings
-from dereverb.server.uploads.budget import DISK, MEMORY, Budget
 
 SECONDS_PER_BYTE = 4e-9  # The CPU that it takes to move a body between a socket and a file.
 _TEXT_BYTES = 2 << 20  # Of all the text fields in a form.
@@ -31,17 +31,18 @@ class Body:
 
 
 class _FormParser(MultiPartParser):
-    """Starlette's keeps a megabyte of every file, and of every field, in memory."""
+    """Starlette's keeps a megabyte of every file and field in memory, and takes half a form."""
 
     spool_max_size = 1 << 14
-    _text_bytes = 0
+    is_complete = False
 
-    def on_part_data(self, data: bytes, start: int, end: int) -> None:
-        if self._current_part.file is None:
-            self._text_bytes += end - start
-            if self._text_bytes > _TEXT_BYTES:
-                raise MultiPartException(f"Its text fields are over {_TEXT_BYTES >> 20} MiB.")
-        super().on_part_data(data, start, end)
+    def on_part_end(self) -> None:
+        super().on_part_end()
+        if sum(len(value) for _, value in self.items if isinstance(value, str)) > _TEXT_BYTES:
+            raise MultiPartException(f"Its text fields are over {_TEXT_BYTES >> 20} MiB.")
+
+    def on_end(self) -> None:
+        self.is_complete = True
 
 
 def temporary_file(cleanup: AsyncExitStack) -> BinaryIO:
@@ -69,10 +70,9 @@ async def receive_body(request: Request, budget: Budget, cleanup: AsyncExitStack
 async def _receive_form(
     request: Request, chunks: AsyncGenerator[bytes], cleanup: AsyncExitStack
 ) -> Body:
+    parser = _FormParser(request.headers, chunks, max_files=MAX_CHANNELS, max_fields=64)
     try:
-        form = await _FormParser(
-            request.headers, chunks, max_files=MAX_CHANNELS, max_fields=64
-        ).parse()
+        form = await parser.parse()
     except MultiPartException as error:
         message = (
             f"The form cannot be read: {error.message} Send it as `curl -F file=@in.wav` does."
@@ -88,6 +88,9 @@ async def _receive_form(
             body.files.append((value.file, (value.filename or "The upload")[:80]))
         else:
             strays.append(name[:40])
+    if not parser.is_complete:
+        message = "The form is cut off before its closing boundary. Send all of it again."
+        raise Refusal("invalid_request", message)
     if strays or not body.files:
         found = f"a file in the field {strays[0]!r}" if strays else "no file"
         message = f"The form has {found}. Put audio in the field 'file', as `-F file=@in.wav` does."
@@ -109,7 +112,7 @@ async def _limited(request: Request, budget: Budget) -> AsyncGenerator[bytes]:
             return
         _make_room(size := size + len(chunk), settings, budget)
         yield chunk
-        if rest := throttle.pay(len(chunk) * SECONDS_PER_BYTE):
+        if rest := throttle.delay_after(len(chunk) * SECONDS_PER_BYTE):
             await asyncio.sleep(rest)
 
 

@@ -7,11 +7,12 @@ from typing import BinaryIO
 from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
 
+from dereverb.audio.formats import FORMATS
 from dereverb.audio.pcm import ENCODINGS
 from dereverb.server.http.openapi import BINARY, upload_operation
-from dereverb.server.http.problems import Refusal
 from dereverb.server.http.query import UploadQuery, parse_query
-from dereverb.server.uploads.job import Job, JobResponse
+from dereverb.server.refusals import Refusal
+from dereverb.server.uploads.upload import Upload, UploadResponse
 
 router = APIRouter()
 
@@ -20,19 +21,10 @@ _FORM = {
     "required": ["file"],
     "properties": {"file": {"type": "array", "items": BINARY, "minItems": 1}},
 }
-_MEDIA_TYPES = {
-    "wav": "audio/wav",
-    "flac": "audio/flac",
-    "mp3": "audio/mpeg",
-    "m4a": "audio/mp4",
-    "opus": "audio/ogg",
-    "mp4": "video/mp4",
-    "mkv": "video/x-matroska",
-}
 _OPERATION = upload_operation(
     UploadQuery,
     {"multipart/form-data": _FORM, "application/octet-stream": BINARY},
-    dict.fromkeys(_MEDIA_TYPES.values(), BINARY),
+    {each.media_type: BINARY for each in FORMATS.values()},
 )
 _CHUNK_BYTES = 1 << 18
 
@@ -47,17 +39,17 @@ async def dereverb(request: Request) -> Response:
     """
     query, options = parse_query(UploadQuery, request.query_params)
 
-    async def answer(job: Job) -> Response:
-        if job.body.fields:
-            name = job.body.fields[0][0][:40]
+    async def answer(upload: Upload) -> Response:
+        if upload.body.fields:
+            name = upload.body.fields[0][0][:40]
             message = f"The form has a text field {name!r}. Options go in the query string."
             raise Refusal("invalid_request", message)
         encoding = query.output_encoding and ENCODINGS[query.output_encoding]
-        output, headers = await job.enhance(options, query.format, encoding)
+        output, headers = await upload.enhance(options, FORMATS[query.format], encoding)
         headers["Content-Disposition"] = f'attachment; filename="enhanced.{query.format}"'
-        return _OpenFileResponse(output, headers, _MEDIA_TYPES[query.format])
+        return _OpenFileResponse(output, headers, FORMATS[query.format].media_type)
 
-    return JobResponse(request, answer)
+    return UploadResponse(request, answer)
 
 
 class _OpenFileResponse(Response):

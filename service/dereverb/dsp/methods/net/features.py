@@ -8,9 +8,9 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.beam import Linear
-from dereverb.dsp.vector.compiling import Floats1, Floats2, Floats3, Samples, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Floats1, Floats2, Floats3, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     WIDTH,
@@ -33,8 +33,9 @@ from dereverb.dsp.vector.lanes import (
     total,
     zeros,
 )
-from dereverb.dsp.vector.memory import as_floats
-from dereverb.dsp.vector.nonlinear import bin_above, bin_below, rough_log2
+from dereverb.dsp.simd.memory import as_floats
+from dereverb.dsp.simd.nonlinear import bin_above, bin_below, rough_log2
+from dereverb.dsp.types import Samples, Spectra
 
 TILES = 24  # The network hears up to 8 kHz, in bins of about 21 Hz.
 # A band is one bin up to 2 kHz, two up to 4 kHz, and four above that.
@@ -125,35 +126,35 @@ def _extract(
             x[t + 1] = from_bins(linear[frame, t])
         for t in range(tiles + 2):
             p[t] = power(x[t])
-        level = _follow_level(levels[0], p[1 : tiles + 1])
-        playback_level = _follow_level(levels[1], playback[frame]) if len(echo) else np.float32(1)
+        level = _track_level(levels[0], p[1 : tiles + 1])
+        playback_level = _track_level(levels[1], playback[frame]) if len(echo) else np.float32(1)
         silence, age = level * _DEPTH + _TINY, levels[0, 1]
         for t in range(tiles + 2):
             p[t] += silence
 
         for t in range(tiles):
-            own, phase = p[t + 1], _phase(x[t + 1])
-            heard = _mean_power(spectra[frame], t) + silence
+            linear_power, phase = p[t + 1], _phase(x[t + 1])
+            input_power = _mean_power(spectra[frame], t) + silence
             reference = from_bins(spectra[frame, 0, t])
             residual = power(from_bins(residuals[frame, 0, t])) + silence
-            out[_LEVEL] = 0.5 * _bels(own / level) + 1
+            out[_LEVEL] = 0.5 * _bels(linear_power / level) + 1
             out[_MAGNITUDE] = 2 * sqrt(sqrt(sqrt(power(reference) / level))) - 1
-            out[_OVER_INPUT] = 2 * _bels(own / heard)
+            out[_OVER_INPUT] = 2 * _bels(linear_power / input_power)
             out[_SMIF_GAIN] = 2 * smif_gain[frame, t]
             out[_UNPREDICTED] = 2 * _bels(residual / (power(reference) + silence))
             out[_PHASE_CHANGE] = 2 - 2 * (phase * conj(_phase(reference))).real
             out[_STEADINESS] = _steadiness(phase, phases[t])
             out[_GROUP_DELAY] = _group_delay(x[t : t + 3], p[t : t + 3])
-            _compare_with_past(out, memory[t], own, heard, age)
+            _compare_with_past(out, memory[t], linear_power, input_power, age)
             removed = power(from_bins(echo[frame, t])) if len(echo) else as_real(0)
             played = playback[frame, t] / playback_level if len(echo) else as_real(0)
-            _compare_with_echo(out, memory[t], heard, removed, played)
+            _compare_with_echo(out, memory[t], input_power, removed, played)
             _pool(out, t, features[frame])
     restore_denormals(mode)
 
 
 @step
-def _follow_level(level: Floats1, powers: Real1) -> np.float32:
+def _track_level(level: Floats1, powers: Real1) -> np.float32:
     """Updates a running mean of the speech band's power, and the frames that it rests on."""
     summed = as_real(0)
     for t in range(min(len(powers), _SPEECH_TILES)):
@@ -166,25 +167,29 @@ def _follow_level(level: Floats1, powers: Real1) -> np.float32:
 
 
 @step
-def _compare_with_past(out: Real1, memory: Real1, own: Real, heard: Real, age: float) -> None:
-    memory[_MEAN] += max(1 / max(age, 1), _MEAN_RATE) * (sqrt(own) - memory[_MEAN])
-    memory[_SMOOTH] += _FAST_RATE * (own - memory[_SMOOTH])
+def _compare_with_past(
+    out: Real1, memory: Real1, linear_power: Real, input_power: Real, age: float
+) -> None:
+    memory[_MEAN] += max(1 / max(age, 1), _MEAN_RATE) * (sqrt(linear_power) - memory[_MEAN])
+    memory[_SMOOTH] += _FAST_RATE * (linear_power - memory[_SMOOTH])
     memory[_EARLIER] += _SLOW_RATE * (memory[_RECENT] - memory[_EARLIER])
-    memory[_RECENT] += _FAST_RATE * (heard - memory[_RECENT])
+    memory[_RECENT] += _FAST_RATE * (input_power - memory[_RECENT])
     risen = at_least(_FLOOR_RISE * memory[_FLOOR], 1e-5 * memory[_SMOOTH])
     memory[_FLOOR] = memory[_SMOOTH] if age < 8 else at_most(risen, memory[_SMOOTH])
 
-    out[_OVER_MEAN] = 0.7 * _bels(own / (memory[_MEAN] * memory[_MEAN] + _TINY)) + 0.5
-    out[_OVER_FLOOR] = 0.7 * _bels(own / (memory[_FLOOR] + _TINY)) - 0.7
-    out[_RISE] = 1.5 * _bels(heard / memory[_RECENT]) + 0.5
-    out[_DECAY] = 0.8 * _bels(heard / (memory[_EARLIER] + _TINY)) + 0.5
+    out[_OVER_MEAN] = 0.7 * _bels(linear_power / (memory[_MEAN] * memory[_MEAN] + _TINY)) + 0.5
+    out[_OVER_FLOOR] = 0.7 * _bels(linear_power / (memory[_FLOOR] + _TINY)) - 0.7
+    out[_RISE] = 1.5 * _bels(input_power / memory[_RECENT]) + 0.5
+    out[_DECAY] = 0.8 * _bels(input_power / (memory[_EARLIER] + _TINY)) + 0.5
 
 
 @step
-def _compare_with_echo(out: Real1, memory: Real1, heard: Real, removed: Real, played: Real) -> None:
+def _compare_with_echo(
+    out: Real1, memory: Real1, input_power: Real, removed: Real, played: Real
+) -> None:
     """The last two features need no filter, so they serve before it locks and while it is wrong."""
     memory[_TAIL] = at_least(_TAIL_DECAY * memory[_TAIL], removed)
-    out[_ECHO] = 0.8 * _bels(1 + removed / heard)
+    out[_ECHO] = 0.8 * _bels(1 + removed / input_power)
     out[_ECHO_TAIL] = 0.8 * _bels(1 + memory[_TAIL] / memory[_RECENT])
 
     # The least ratio of microphone to playback lately is the echo's, since a talker only adds.
@@ -193,7 +198,7 @@ def _compare_with_echo(out: Real1, memory: Real1, heard: Real, removed: Real, pl
     risen = at_least(_COUPLING_RISE * memory[_COUPLING], 1e-4 * ratio)
     memory[_COUPLING] = at_most(risen, ratio)
     out[_PLAYBACK] = 0.5 * _bels(1 + 1e3 * held)
-    out[_LEAST_ECHO] = 0.8 * _bels(1 + 100 * memory[_COUPLING] * held / heard)
+    out[_LEAST_ECHO] = 0.8 * _bels(1 + 100 * memory[_COUPLING] * held / input_power)
 
 
 @step

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dereverb.dsp.methods.net.layers import DENSE, LSTM, MIX, NO_RESIDUAL, RELU, Layer
-from dereverb.dsp.vector.compiling import Ints2, Samples
-from dereverb.dsp.vector.lanes import WIDTH, tiles_for, zeros
+from dereverb.dsp.simd.compiling import Ints2
+from dereverb.dsp.simd.lanes import WIDTH, tiles_for, zeros
+from dereverb.dsp.types import Samples
 
 
 class Tensor(NamedTuple):

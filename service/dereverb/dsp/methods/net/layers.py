@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from dereverb.dsp.vector.compiling import Floats1, Floats2, Ints1, Ints2, index, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import WIDTH, Real, as_real, at_least
-from dereverb.dsp.vector.memory import load, store
-from dereverb.dsp.vector.nonlinear import sigmoid, tanh
+from dereverb.dsp.simd.compiling import Floats1, Floats2, Ints1, Ints2, index, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import WIDTH, Real, as_real, at_least
+from dereverb.dsp.simd.memory import load, store
+from dereverb.dsp.simd.nonlinear import sigmoid, tanh
 
 # A matrix product of activations and weights; the same with a ReLU; one of weights and
 # activations, which mixes rows; and an LSTM's gates applied to its state.

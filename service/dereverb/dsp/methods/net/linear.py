@@ -5,7 +5,7 @@ import numpy as np
 from dereverb.dsp.methods.base import Setup
 from dereverb.dsp.methods.beam import Beamformer, Linear
 from dereverb.dsp.methods.prediction import Predictor
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.types import Spectra
 
 _FORGETTING = 0.998
 

@@ -7,34 +7,34 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.beam import Beamformer
+from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES, FeatureTracker
 from dereverb.dsp.methods.net.linear import linear_stage, prediction_lags
 from dereverb.dsp.methods.net.network import Network
-from dereverb.dsp.methods.net.steering import Steering
+from dereverb.dsp.methods.net.steering import SteeredBeam
 from dereverb.dsp.methods.net.treble import Treble
-from dereverb.dsp.methods.plain_start import PlainStart
 from dereverb.dsp.methods.smif.method import Smif
-from dereverb.dsp.vector.compiling import Spectra
+from dereverb.dsp.types import Spectra
 from dereverb.options import Options
 
 _LINEAR_START_SECONDS = 0.8
 
 
 class SmifNet(Method):
-    least_mics = 1
-    most_tiles = TILES
-    rehearsal_seconds = 1.0
+    min_mics = 1
+    max_tiles = TILES
+    warm_start_seconds = 1.0
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        low = replace(setup, framing=replace(setup.framing, most_tiles=TILES))
+        low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         self._bins = low.framing.padded_bins
         self._linear = linear_stage(low)
         self._features = FeatureTracker(low.framing.tiles)
         self._network = Network()
-        self._steering = Steering(low) if low.mics > 1 else None
+        self._steering = SteeredBeam(low) if low.mics > 1 else None
         self._treble = Treble(setup.framing) if setup.framing.tiles > TILES else None
-        self._linear_start = PlainStart(setup.framing, _LINEAR_START_SECONDS)
+        self._linear_start = DryFadeIn(setup.framing, _LINEAR_START_SECONDS)
         self._echo: Echo | None = None
 
     @classmethod
@@ -49,7 +49,7 @@ class SmifNet(Method):
 
     @classmethod
     def memory(cls, setup: Setup) -> int:
-        low = replace(setup, framing=replace(setup.framing, most_tiles=TILES))
+        low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         return 2 * Beamformer.memory(low, prediction_lags(setup.mics))
 
     def note_echo(self, echo: Echo | None) -> None:
@@ -62,8 +62,10 @@ class SmifNet(Method):
         enhanced = self._network.process(features, low, linear.output)
         beam = self._steering.process(linear.residuals, enhanced) if self._steering else None
         if (strength := self.setup.options.strength) < 1:
-            gentle = self._linear_start.blend(low[:, 0], linear.output if beam is None else beam)
-            enhanced = gentle + np.float32(strength) * (enhanced - gentle)
+            linear_only = self._linear_start.blend(
+                low[:, 0], linear.output if beam is None else beam
+            )
+            enhanced = linear_only + np.float32(strength) * (enhanced - linear_only)
         if self._treble:
             return self._treble.extend(enhanced, spectra[:, 0], strength)
         return enhanced

@@ -13,8 +13,8 @@ import numpy as np
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.net.graph import Graph, Program, Tensor
 from dereverb.dsp.methods.net.layers import run_layers
-from dereverb.dsp.vector.compiling import Floats2, Ints1, Samples, Spectra, index, kernel
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Floats2, Ints1, index, kernel
+from dereverb.dsp.simd.lanes import (
     REAL,
     WIDTH,
     Complex2,
@@ -24,11 +24,12 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.memory import as_floats
-from dereverb.dsp.vector.nonlinear import sigmoid
+from dereverb.dsp.simd.memory import as_floats
+from dereverb.dsp.simd.nonlinear import sigmoid
+from dereverb.dsp.types import Samples, Spectra
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
-MOST_GAIN = 1.2
+MAX_GAIN = 1.2
 
 _tile_logits = scratch(REAL, 2)
 
@@ -103,6 +104,6 @@ def _apply_masks(
                 place = logit_of_bin[t * WIDTH + lane]
                 values[lane] = logits[frame, index(place)]
                 values[WIDTH + lane] = logits[frame, index(place + 1)]
-            gain, dry_mix = MOST_GAIN * sigmoid(pair[0]), sigmoid(pair[1])
+            gain, dry_mix = MAX_GAIN * sigmoid(pair[0]), sigmoid(pair[1])
             wet, dry = from_bins(linear[frame, t]), from_bins(spectra[frame, 0, t])
             enhanced[frame, t] = to_bins(gain * (wet + dry_mix * (dry - wet)))

@@ -1,7 +1,7 @@
 """A last beam, which the network steers.
 
-Its estimate of the direct sound tells speech from the rest far better than SMIF's gain does. The
-beam is a linear filter of the microphones, so it has none of a gain's artefacts.
+Its estimate of the direct sound tells speech from noise and reverberation far better than SMIF's
+gain does. The beam is a linear filter of the microphones, so it has none of a gain's artefacts.
 """
 
 import numpy as np
@@ -10,14 +10,14 @@ from dereverb.dsp.methods.base import Setup
 from dereverb.dsp.methods.mvdr import (
     REFACTOR_EVERY,
     TINY,
-    fourth,
-    listen,
+    fourth_power,
+    magnitude_ratio,
+    mvdr_step,
     per_microphone,
-    share,
 )
-from dereverb.dsp.vector.compiling import Spectra, kernel
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import kernel
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     Complex2,
@@ -30,11 +30,12 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
+from dereverb.dsp.types import Spectra
 
 _ENOUGH_MICS = 8  # With this many, the beam's sound is better than the network's own.
 
 
-class Steering:
+class SteeredBeam:
     def __init__(self, setup: Setup) -> None:
         tiles, mics = setup.framing.tiles, setup.mics
         self._frame = 0
@@ -72,19 +73,26 @@ def _steer(
 ) -> None:
     mode = flush_denormals()
     mics = residuals.shape[1]
-    y, trust = per_microphone()[:mics], min(mics / _ENOUGH_MICS, 1)
+    y, beam_mix = per_microphone()[:mics], min(mics / _ENOUGH_MICS, 1)
     for t in range(len(correlation)):
         beam = correlation[t], speech_power[t], interference[t], factors[t]
         for frame in range(len(residuals)):
-            heard = as_real(TINY)
+            magnitude = as_real(TINY)
             for m in range(mics):
                 y[m] = from_bins(residuals[frame, m, t])
-                heard += sqrt(power(y[m])) * (1 / mics)
+                magnitude += sqrt(power(y[m])) * (1 / mics)
             direct = from_bins(enhanced[frame, t])
-            mask, refactor = share(direct, heard), (first_frame + frame) % REFACTOR_EVERY == 0
-            steered = listen(beam, y, direct, heard, fourth(mask), fourth(1 - mask), refactor)
+            mask, refactor = (
+                magnitude_ratio(direct, magnitude),
+                (first_frame + frame) % REFACTOR_EVERY == 0,
+            )
+            steered = mvdr_step(
+                beam, y, direct, magnitude, fourth_power(mask), fourth_power(1 - mask), refactor
+            )
             output[frame, t] = to_bins(steered)
             # Less is left for a gain to do, so it is applied to the power of three quarters.
-            root = sqrt(share(direct, sqrt(power(steered)) + TINY))
-            enhanced[frame, t] = to_bins(direct + trust * (steered * (root * sqrt(root)) - direct))
+            root = sqrt(magnitude_ratio(direct, sqrt(power(steered)) + TINY))
+            enhanced[frame, t] = to_bins(
+                direct + beam_mix * (steered * (root * sqrt(root)) - direct)
+            )
     restore_denormals(mode)

@@ -6,11 +6,12 @@ then turned down by as much as the network has turned them down just below 8 kHz
 
 import numpy as np
 
-from dereverb.dsp.methods.denoise import Denoiser
+from dereverb.dsp.denoise import Denoiser
 from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.simd.compiling import kernel
+from dereverb.dsp.simd.lanes import WIDTH, Complex2, as_real, from_bins, power, to_bins, total
 from dereverb.dsp.stft import Framing
-from dereverb.dsp.vector.compiling import Spectra, kernel
-from dereverb.dsp.vector.lanes import WIDTH, Complex2, as_real, from_bins, power, to_bins, total
+from dereverb.dsp.types import Spectra
 
 _OVERLAP_TILES = 7  # 5.7 to 8 kHz, where both the network and the Wiener filter work.
 _FIRST_TILE = TILES - _OVERLAP_TILES
@@ -23,11 +24,11 @@ class Treble:
 
     def extend(self, enhanced: Spectra, reference: Spectra, strength: float) -> Spectra:
         """`enhanced`, with the higher bins of `reference` cleaned and added. (frames, bins)."""
-        heard = reference[:, _FIRST_TILE * WIDTH :]
-        denoised = heard.copy()
+        dry = reference[:, _FIRST_TILE * WIDTH :]
+        denoised = dry.copy()
         self._denoiser.process(denoised)
         if strength < 1:
-            denoised = heard + np.float32(strength) * (denoised - heard)
+            denoised = dry + np.float32(strength) * (denoised - dry)
         output = np.empty(reference.shape, np.complex64)
         _join(enhanced, denoised, output)
         return output

@@ -12,8 +12,8 @@ so what is kept is that of recursive least squares:
 `x[m]` is microphone m's vector of `taps` frames, and ⟨·⟩ sums over time with forgetting.
 """
 
-from dereverb.dsp.vector.compiling import step
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import step
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     Complex,
     Complex1,
@@ -32,13 +32,13 @@ from dereverb.dsp.vector.lanes import (
     scratch,
     sqrt,
 )
-from dereverb.dsp.vector.linalg import factor, solve, substitute_back, substitute_forward
-from dereverb.dsp.vector.prefetch import prefetch_next
+from dereverb.dsp.simd.linalg import factor, solve, substitute_back, substitute_forward
+from dereverb.dsp.simd.prefetch import prefetch_next
 from dereverb.options import MAX_CTF_LENGTH
 
 INITIAL_LOADING = 1e-3  # R starts as this times the identity.
 _RELATIVE_LOADING = 1e-6  # Keeps R positive definite in float32.
-_LEAST_LOADING = 1e-24
+_MIN_LOADING = 1e-24
 _OWN, _UNEXPLAINED, _MAPS = range(3)  # A room is D, then S, then each G_m.
 
 _matrix = scratch(COMPLEX, MAX_CTF_LENGTH, MAX_CTF_LENGTH)
@@ -51,7 +51,7 @@ def identify(
     room: Complex3,
     diagonal: Real,
     tuning: tuple[bool, float, float],
-    is_cold: bool,
+    is_uncached: bool,
     ctf: Real2,
     taps: int,
 ) -> None:
@@ -61,10 +61,10 @@ def identify(
     """
     learning, forgetting, prior = tuning
     own, unexplained, maps = room[_OWN], room[_UNEXPLAINED], room[_MAPS:]
-    level = diagonal + (prior + _LEAST_LOADING)
-    loading = _RELATIVE_LOADING * level + (prior + _LEAST_LOADING)
+    level = diagonal + (prior + _MIN_LOADING)
+    loading = _RELATIVE_LOADING * level + (prior + _MIN_LOADING)
     lower = _matrix()
-    if is_cold:
+    if is_uncached:
         prefetch_next(room, 0, _MAPS * taps * taps)
     if learning:
         for i in range(taps):
@@ -91,7 +91,7 @@ def identify(
     # a_m = D⁻¹ e + G_m a_0
     for m in range(len(maps)):
         for i in range(taps):
-            if is_cold:
+            if is_uncached:
                 prefetch_next(room, ((_MAPS + m) * taps + i) * taps, taps)
             entry = common[i]
             for j in range(taps):

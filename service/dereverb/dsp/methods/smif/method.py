@@ -7,10 +7,9 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.smif import ctf, mint
-from dereverb.dsp.stft import OVERLAP
-from dereverb.dsp.vector.compiling import Ints2, Spectra, kernel, step
-from dereverb.dsp.vector.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.vector.lanes import (
+from dereverb.dsp.simd.compiling import Ints2, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import (
     COMPLEX,
     REAL,
     Complex,
@@ -33,7 +32,9 @@ from dereverb.dsp.vector.lanes import (
     to_bins,
     zeros,
 )
-from dereverb.dsp.vector.prefetch import prefetch_next
+from dereverb.dsp.simd.prefetch import prefetch_next
+from dereverb.dsp.stft import OVERLAP
+from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
 
 _per_microphone, _per_tap = scratch(REAL, MAX_MICS), scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
@@ -52,7 +53,7 @@ class Smif(Method):
         self._frame, self._prior = 0, ctf.INITIAL_LOADING
         self._groups = np.array(self.groups(mics), np.int64)
         self._history = zeros((OVERLAP, tiles, mics, taps), COMPLEX)
-        self._room = zeros((tiles, mics + 1, taps, taps), COMPLEX)
+        self._covariance = zeros((tiles, mics + 1, taps, taps), COMPLEX)
         self._diagonal = zeros((tiles, 1), REAL)
         self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
         if setup.midstream:
@@ -81,8 +82,8 @@ class Smif(Method):
         per_tile = taps * (OVERLAP * mics + (mics + 1) * taps + mics * mics // 2)
         return per_tile * setup.framing.tiles * COMPLEX.itemsize
 
-    def forget_frames(self) -> None:
-        """Prepare for frames that do not follow the last ones. The room is kept."""
+    def clear_history(self) -> None:
+        """Prepare for frames that do not follow the last ones. The room model is kept."""
         self._history.view(np.float32).fill(0)
 
     def process(self, spectra: Spectra) -> Spectra:
@@ -91,7 +92,7 @@ class Smif(Method):
             spectra,
             enhanced,
             self._history,
-            self._room,
+            self._covariance,
             self._diagonal,
             self._filters,
             self._groups,
@@ -119,7 +120,7 @@ def _dereverberate(
     spectra: Complex3,
     enhanced: Complex2,
     history: Complex4,
-    room: Complex4,
+    covariance: Complex4,
     diagonal: Real2,
     filters: Real4,
     groups: Ints2,
@@ -133,26 +134,26 @@ def _dereverberate(
     """Returns what is left of the initial loading after these frames."""
     mode = flush_denormals()
     taps, size, prior = history.shape[3], groups.shape[1], first_prior
-    for tile in range(len(room)):  # Outermost, so that a tile's state stays in cache.
-        state = room[tile], diagonal[tile], filters[tile]
+    for tile in range(len(covariance)):  # Outermost, so that a tile's state stays in cache.
+        state = covariance[tile], diagonal[tile], filters[tile]
         prior = first_prior
         for frame in range(len(spectra)):
             number = first_frame + frame
             x = history[number % OVERLAP, tile]  # The CTF's taps are a whole frame apart.
             prior *= forgetting
-            newest, is_cold = spectra[frame, :, tile], frame == 0
+            newest, is_uncached = spectra[frame, :, tile], frame == 0
             tuning = learning, forgetting, prior, step_size, floor
             if taps == 4 and size == 2:  # As constants, the default sizes unroll every loop.
-                source = _estimate_source(newest, x, state, groups, tuning, is_cold, 2, 4)
+                source = _estimate_source(newest, x, state, groups, tuning, is_uncached, 2, 4)
             else:
-                source = _estimate_source(newest, x, state, groups, tuning, is_cold, size, taps)
+                source = _estimate_source(newest, x, state, groups, tuning, is_uncached, size, taps)
             enhanced[frame, tile] = to_bins(source)
     restore_denormals(mode)
     return prior
 
 
 @step
-def _remember(x: Complex2, newest: Complex1, taps: int) -> None:
+def _shift_in(x: Complex2, newest: Complex1, taps: int) -> None:
     for m in range(len(x)):
         prefetch_next(x, m * taps, taps)
         incoming = from_bins(newest[m])
@@ -167,42 +168,44 @@ def _estimate_source(
     state: tuple[Complex3, Real1, Real3],
     groups: Ints2,
     tuning: tuple[bool, float, float, float, float],
-    is_cold: bool,
+    is_uncached: bool,
     size: int,
     taps: int,
 ) -> Complex:
-    room, diagonal, filters = state
+    covariance, diagonal, filters = state
     learning, forgetting, prior, step_size, floor = tuning
     responses, magnitudes, energies = _per_tap(), _per_tap(), _per_microphone()
-    _remember(x, newest, taps)
-    heard, news = _measure(x, magnitudes, taps)
+    _shift_in(x, newest, taps)
+    magnitude, increment = _measure(x, magnitudes, taps)
     if learning:
-        diagonal[0] = forgetting * diagonal[0] + news
-    ctf.identify(x, room, diagonal[0], (learning, forgetting, prior), is_cold, responses, taps)
+        diagonal[0] = forgetting * diagonal[0] + increment
+    ctf.identify(
+        x, covariance, diagonal[0], (learning, forgetting, prior), is_uncached, responses, taps
+    )
 
     mint.measure_energies(responses, energies, len(x), taps)
     source = as_real(0)
     for g in range(len(groups)):
-        if is_cold:
+        if is_uncached:
             prefetch_next(filters, g * size * taps, size * taps)
         source += mint.adapt_and_filter(
             filters[g], responses, energies, magnitudes, groups[g], step_size, size, taps
         )
 
     # Normalising the CTFs left a gain equal to the size of a group.
-    source = at_least(source * (1 / len(groups)), heard * floor) * (1 / size)
+    source = at_least(source * (1 / len(groups)), magnitude * floor) * (1 / size)
     return x[0, 0] / at_least(magnitudes[0, 0], 1e-18) * source
 
 
 @step
 def _measure(x: Complex2, magnitudes: Real2, taps: int) -> tuple[Real, Real]:
     """magnitudes ← |x|. Returns the newest ones' mean, and what x adds to R's mean diagonal."""
-    heard, trace = as_real(0), as_real(0)
+    magnitude, trace = as_real(0), as_real(0)
     for m in range(len(x)):
         energy = as_real(0)
         for i in range(taps):
             energy += power(x[m, i])
             magnitudes[m, i] = sqrt(power(x[m, i]))
-        heard += magnitudes[m, 0]
+        magnitude += magnitudes[m, 0]
         trace += energy if m else energy * (len(x) - 1)  # The reference is in every pair.
-    return heard * (1 / len(x)), trace * (1 / (len(x) * taps))
+    return magnitude * (1 / len(x)), trace * (1 / (len(x) * taps))

@@ -1,7 +1,7 @@
 """Adaptive inverse filtering (MINT) of spectral magnitudes, for one group of microphones."""
 
-from dereverb.dsp.vector.compiling import Ints1, index, step
-from dereverb.dsp.vector.lanes import REAL, Real, Real1, Real2, as_real, scratch
+from dereverb.dsp.simd.compiling import Ints1, index, step
+from dereverb.dsp.simd.lanes import REAL, Real, Real1, Real2, as_real, scratch
 from dereverb.options import MAX_CTF_LENGTH
 
 _response = scratch(REAL, 2 * MAX_CTF_LENGTH - 1)

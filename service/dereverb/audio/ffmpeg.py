@@ -1,0 +1,94 @@
+"""Opens a container with FFmpeg, and never anything that the container names."""
+
+import os
+from contextlib import ExitStack
+from typing import Any, BinaryIO
+
+import av
+from av.container import InputContainer
+
+from dereverb.errors import AudioError
+
+# Only containers that hold their own media: a playlist could name other files, or the network.
+_LIMITS = {
+    "format_whitelist": "mov,matroska,mp3,aac,ogg,flac,wav,aiff,caf,nistsphere,avi,asf,mpegts,wv,"
+    "amr,flv,mpeg,mpegvideo,h264,ac3,eac3,dv,mxf",
+    "protocol_whitelist": "none",
+    "fflags": "+genpts",
+}
+
+
+def open_media(file: BinaryIO, name: str, cleanup: ExitStack) -> InputContainer:
+    """Several may be open on one file, each at its own place in it."""
+    # Before version 19, which dropped this argument, a tag that is not UTF-8 is fatal without it.
+    is_old = int(av.__version__.split(".")[0]) < 19
+    leniency: dict[str, Any] = {"metadata_errors": "replace"} if is_old else {}
+    try:
+        container: InputContainer = av.open(_View(file), "r", options=dict(_LIMITS), **leniency)
+    except (av.FFmpegError, OSError, ValueError):
+        raise AudioError(
+            "unreadable_audio",
+            f"{name} is not audio in a known format, or is damaged. "
+            "Use WAV, FLAC, AIFF, CAF, NIST Sphere, Ogg, MP3, M4A, AMR, WMA or a common video.",
+        ) from None
+    cleanup.callback(container.close)
+    return container
+
+
+def video_stream_of(container: InputContainer) -> av.VideoStream | None:
+    """Cover art is no picture."""
+    cover = av.stream.Disposition.attached_pic
+    return next((each for each in container.streams.video if cover not in each.disposition), None)
+
+
+def start_time_of(container: InputContainer) -> float:
+    """The time, on the container's clock, at which a player starts."""
+    return max(container.start_time or 0, 0) / av.time_base
+
+
+class _View:
+    """A file with a position of its own, and no name, so that FFmpeg goes by the content alone."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._position = file, 0
+
+    def read(self, size: int) -> bytes:
+        self._file.seek(self._position)
+        data = self._file.read(size)
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        if whence == os.SEEK_CUR:
+            offset, whence = self._position + offset, os.SEEK_SET
+        self._position = self._file.seek(offset, whence)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+
+class ErrorCapturingFile:
+    """Keeps an error such as a full disk, which would be lost inside FFmpeg's callbacks."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.tell = file, file.tell
+        self._error: OSError | None = None
+
+    def write(self, data: bytes) -> int:
+        try:
+            self._file.write(data)
+        except OSError as error:
+            self._error = error
+        return len(data)
+
+    def seek(self, offset: int, whence: int = 0) -> int:
+        try:
+            return self._file.seek(offset, whence)
+        except OSError as error:
+            self._error = error
+            return offset
+
+    def check(self) -> None:
+        if self._error:
+            raise self._error

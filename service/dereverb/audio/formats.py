@@ -1,0 +1,46 @@
+"""The file formats that can be written. Every route takes its list from here."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+from dereverb.errors import OptionError
+
+
+class FileFormat(NamedTuple):
+    name: str
+    media_type: str
+    muxer: str = ""  # FFmpeg's. WAV and raw PCM are written without it.
+    codec: str = ""
+    holds_video: bool = False
+
+
+WAV, RAW = FileFormat("wav", "audio/wav"), FileFormat("raw", "application/octet-stream")
+FORMATS = {
+    each.name: each
+    for each in (
+        WAV,
+        FileFormat("flac", "audio/flac", "flac", "flac"),
+        FileFormat("mp3", "audio/mpeg", "mp3", "libmp3lame"),
+        FileFormat("m4a", "audio/mp4", "ipod", "aac"),
+        FileFormat("opus", "audio/ogg", "opus", "libopus"),
+        FileFormat("mp4", "video/mp4", "mp4", "aac", holds_video=True),
+        FileFormat("mkv", "video/x-matroska", "matroska", "flac", holds_video=True),
+    )
+}
+FORMATS_AND_RAW = FORMATS | {"raw": RAW}  # Raw PCM does not describe itself, so few routes take it.
+_OTHER_SUFFIXES = {"": WAV, "rf64": WAV, "pcm": RAW}
+
+
+def format_named(name: str, formats: Mapping[str, FileFormat] = FORMATS) -> FileFormat:
+    if name.lower() not in formats:
+        raise OptionError("invalid_option", f"--format must be {', '.join(formats)}, not {name!r}.")
+    return formats[name.lower()]
+
+
+def format_of(output: Path) -> FileFormat:
+    if found := (FORMATS_AND_RAW | _OTHER_SUFFIXES).get(output.suffix[1:].lower()):
+        return found
+    known = ", ".join(f".{name}" for name in FORMATS_AND_RAW)
+    message = f"Cannot write {output.suffix} files. Name the output {known}."
+    raise OptionError("invalid_option", message)

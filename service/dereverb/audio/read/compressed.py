@@ -1,0 +1,86 @@
+"""Reads every format but plain WAV: with libsndfile where it can, and otherwise with FFmpeg."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import BinaryIO
+
+import soundfile
+
+from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
+from dereverb.audio.read.source import Source, require_first_track, truncation_warning
+from dereverb.dsp.types import Samples
+from dereverb.errors import OnWarning
+
+_SAMPLE_TYPES = {
+    "PCM_S8": Encoding(1),
+    "PCM_U8": Encoding(1),
+    "PCM_24": LINEAR24,
+    "ALAC_20": LINEAR24,
+    "ALAC_24": LINEAR24,
+    "PCM_32": Encoding(4),
+    "ALAC_32": Encoding(4),
+    "FLOAT": Encoding(4, is_float=True),
+    "DOUBLE": Encoding(8, is_float=True),
+}
+# libsndfile guesses the length of an MP3 and stops there, so FFmpeg reads those.
+_FOR_LIBSNDFILE = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"FORM", b"caff", b"NIST", b".snd")
+_UNKNOWN_LENGTH = 1 << 60
+
+
+class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
+    """soundfile seeks after each read, which fails in a FLAC of unknown length."""
+
+    def seekable(self) -> bool:
+        return False
+
+
+def read_encoded(
+    file: BinaryIO, name: str, track: int | None, warn: OnWarning, cleanup: ExitStack
+) -> Source:
+    """`file` must be seekable."""
+    file.seek(0)
+    opening = file.read(1024)
+    if opening[:4] in _FOR_LIBSNDFILE:
+        # libsndfile moves the descriptor, which the buffered file must find where it left it.
+        position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
+        os.lseek(file.fileno(), 0, os.SEEK_SET)
+        try:
+            sound = cleanup.enter_context(_ForwardOnly(os.dup(file.fileno())))
+        except soundfile.LibsndfileError:
+            os.lseek(file.fileno(), position, os.SEEK_SET)
+        else:
+            require_first_track(name, track)
+            return _read_with_libsndfile(sound, opening, name, warn)
+    from dereverb.audio.read.tracks import read_tracks  # FFmpeg is slow to load, and seldom needed.
+
+    return read_tracks(file, name, track, warn, cleanup)
+
+
+def _read_with_libsndfile(
+    sound: soundfile.SoundFile, opening: bytes, name: str, warn: OnWarning
+) -> Source:
+    promised = sound.frames if sound.frames < _UNKNOWN_LENGTH else None
+    # libsndfile shortens what a header promises to what is there, and says so only in its log.
+    sizes = re.findall(r"(?:SSND|data) : (\d+) \(should be (\d+)\)", sound.extra_info)
+
+    if sound.format == "NIST" and (count := re.search(rb"sample_count -i (\d+)", opening)):
+        promised = int(count[1])
+
+    def blocks() -> Iterator[Samples]:
+        read, damaged = 0, any(int(stated) > int(found) for stated, found in sizes)
+        try:
+            # Small blocks, since an error costs the whole of one.
+            while len(block := sound.read(4096, "float32", always_2d=True)):
+                read += len(block)
+                yield block
+        except soundfile.LibsndfileError:
+            damaged = True
+        if damaged or read < (promised or 0):
+            warn(truncation_warning(name, read, sound.samplerate))
+
+    pcm_format = Format(
+        sound.samplerate, sound.channels, _SAMPLE_TYPES.get(sound.subtype, LINEAR16)
+    )
+    return Source(name, pcm_format, promised, blocks())

@@ -1,0 +1,76 @@
+"""A raw PCM stream, which may turn out to begin with a WAV header."""
+
+from dereverb.audio import riff
+from dereverb.audio.pcm import LINEAR32, Format, PcmDecoder
+from dereverb.audio.read import signatures
+from dereverb.dsp.types import Samples
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
+
+_LONGEST_HEADER = 1 << 16
+
+
+class RawDecoder(PcmDecoder):
+    """Skips a WAV header that agrees with the stated format, as `arecord` sends by default.
+
+    It refuses a container, and warns of floats that were called integers.
+    """
+
+    def __init__(self, pcm_format: Format, warn: OnWarning) -> None:
+        super().__init__(pcm_format)
+        self._warn, self._first_bytes = warn, b""
+        self._unjudged = b"" if pcm_format.encoding == LINEAR32 else None
+        self._opening: bytes | None = b""  # Held back while it could still be a header.
+
+    def decode(self, data: bytes) -> Samples:
+        if len(self._first_bytes) < signatures.OPENING_BYTES:
+            self._refuse_a_container(data)
+        if self._opening is not None:
+            data = self._past_header(self._opening + data)
+        if self._unjudged is not None:
+            self._check_integers(self._unjudged + data)
+        return super().decode(data)
+
+    def flush(self) -> Samples:
+        """The first few bytes, if they were held back only for looking like a header."""
+        held = self._opening or b""
+        if not 0 < len(held) < riff.MAGIC_BYTES:
+            return super().decode(b"")
+        self._opening = None
+        return super().decode(held)
+
+    def _refuse_a_container(self, data: bytes) -> None:
+        self._first_bytes += data[: signatures.OPENING_BYTES]
+        if container := signatures.container_in(self._first_bytes):
+            raise AudioError(
+                "format_mismatch",
+                f"The stream is {container}, and not raw PCM. Decode it first (in a browser, use "
+                "an AudioWorklet and not MediaRecorder), or send it as a file to /v1/dereverb.",
+            )
+
+    def _check_integers(self, data: bytes) -> None:
+        verdict, past = signatures.looks_like_floats(data), max(len(data) - 1024, 0) // 4 * 4
+        self._unjudged = data[past:] if verdict is None else None
+        if verdict:
+            message = (
+                "The samples look like floats, but linear32 means integers here, so the result "
+                "is loud noise. Use encoding=float32."
+            )
+            self._warn(DereverbWarning("suspect_encoding", message))
+
+    def _past_header(self, opening: bytes) -> bytes:
+        if not riff.could_be_wav(opening):
+            self._opening = None
+            return opening
+        header = riff.parse_header(opening)
+        if header is None and len(opening) < _LONGEST_HEADER:
+            self._opening = opening
+            return b""
+        if header is None or header.format != self._format:
+            holds = (header and header.format) or "something other than plain PCM"
+            raise AudioError(
+                "format_mismatch",
+                f"The stream begins with a WAV header that holds {holds}, but it was opened with "
+                f"{self._format}. Make them agree, or send raw PCM (arecord -t raw).",
+            )
+        self._opening = None
+        return opening[header.data_start :]

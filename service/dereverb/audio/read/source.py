@@ -1,0 +1,35 @@
+"""A recording that is open for reading, whatever it came from."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from dereverb.audio.pcm import Format
+from dereverb.dsp.types import Samples
+from dereverb.errors import DereverbWarning, OptionError
+
+BLOCK_SAMPLES = 1 << 17  # Over all channels.
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    format: Format  # Its encoding is the sample type that the output should have.
+    frames: int | None  # What the container promises, which is only a guide.
+    blocks: Iterator[Samples]  # Each is (samples, channels).
+    speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they can be believed.
+    has_video: bool = False
+    tracks: int = 1  # How many sound tracks lie side by side in it.
+
+
+def truncation_warning(name: str, frames: int, sample_rate: int) -> DereverbWarning:
+    return DereverbWarning(
+        "truncated_input",
+        f"{name} is cut short or damaged. The {frames / sample_rate:.2f} s that could be read "
+        "were processed. Copy it again if there should be more.",
+    )
+
+
+def require_first_track(name: str, track: int | None) -> None:
+    if track:
+        message = f"{name} has one sound track, so track can only be 0. Choose channels with mics."
+        raise OptionError("invalid_option", message)

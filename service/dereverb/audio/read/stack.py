@@ -1,0 +1,77 @@
+"""Puts the channels of several sources side by side."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import soxr
+
+from dereverb.audio.pcm import Format
+from dereverb.audio.read.source import BLOCK_SAMPLES, Source
+from dereverb.dsp.types import Samples
+from dereverb.system.cancellation import checkpoint
+
+_READ_AHEAD = 1 << 17  # Frames. More than any shift, so that `length` is final in time.
+
+
+class BufferedSource:
+    """A source that is read in blocks of a chosen size."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self._blocks = source, source.blocks
+        self.length = 0  # How much has come from the file so far.
+        self._pending = np.zeros((0, source.format.channels), np.float32)
+
+    def peek(self, frames: int) -> Samples:
+        pieces, held = [self._pending], len(self._pending)
+        while held < frames and (block := next(self._blocks, None)) is not None:
+            checkpoint()
+            pieces.append(block)
+            held += len(block)
+            self.length += len(block)
+        if len(pieces) > 1:
+            self._pending = np.concatenate(pieces)
+        return self._pending[:frames]
+
+    def take(self, frames: int) -> Samples:
+        """Past the end of the file come zeros."""
+        block = self.peek(frames)
+        self._pending = self._pending[frames:]
+        return np.pad(block, ((0, frames - len(block)), (0, 0)))
+
+    def resample(self, share: float) -> None:
+        """Before any is taken: resample it, to lose this share of its samples."""
+        blocks, channels = itertools.chain([self._pending], self._blocks), self._pending.shape[1]
+        resampler, nothing = soxr.ResampleStream(1 + share, 1, channels), self._pending[:0].copy()
+
+        def resampled() -> Iterator[Samples]:
+            yield from map(resampler.resample_chunk, blocks)
+            yield resampler.resample_chunk(nothing, last=True)
+
+        self._blocks, self._pending, self.length = resampled(), nothing, 0
+
+    def advance(self, frames: int) -> None:
+        """Move the sound earlier, or later if `frames` is negative."""
+        self._pending = np.pad(self._pending, ((max(-frames, 0), 0), (0, 0)))[max(frames, 0) :]
+
+
+def stack(inputs: Sequence[BufferedSource]) -> Source:
+    """Sources of one rate, as one that is as long as the longest."""
+    sources = [each.source for each in inputs]
+    channels = sum(source.format.channels for source in sources)
+    encodings = [source.format.encoding for source in sources]
+    encoding = max(encodings, key=lambda each: (each.is_float, each.width))
+    frames = max(source.frames or 0 for source in sources) or None
+    pcm_format = Format(sources[0].format.sample_rate, channels, encoding)
+    return Source(sources[0].name, pcm_format, frames, _blocks(inputs, BLOCK_SAMPLES // channels))
+
+
+def _blocks(inputs: Sequence[BufferedSource], size: int) -> Iterator[Samples]:
+    for start in itertools.count(0, size):
+        block = np.hstack([each.take(size) for each in inputs])
+        for each in inputs:
+            each.peek(_READ_AHEAD)
+        longest = max(each.length for each in inputs)
+        yield block[: longest - start]
+        if start + size >= longest:
+            return

@@ -1,0 +1,162 @@
+"""One sound track of a container, as samples on the container's clock."""
+
+import itertools
+from collections.abc import Iterator
+
+import av
+import numpy as np
+from av.container import InputContainer
+
+from dereverb.audio.ffmpeg import start_time_of, video_stream_of
+from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
+from dereverb.audio.read.source import BLOCK_SAMPLES, Source, truncation_warning
+from dereverb.dsp.types import Samples
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
+from dereverb.system.cancellation import checkpoint
+
+_JITTER, _LONGEST_GAP, _OUT_OF_STEP = 0.012, 3600.0, 0.1  # Seconds.
+_TAGS = b"ID3", b"TAG", b"APETAGEX"  # Where MP3 files were joined, their tags lie in the sound.
+_WITHOUT_A_CLOCK = "mp3", "aac", "wav", "aiff", "caf", "flac", "wv", "ac3", "eac3"
+_Piece = tuple[
+    float | None, av.AudioFrame | float
+]  # When it starts; and sound, or seconds of none.
+
+
+def read_track(container: InputContainer, index: int, name: str, warn: OnWarning) -> Source:
+    return _Reader(container, container.streams.audio[index], name, warn).source()
+
+
+class _Reader:
+    def __init__(
+        self, container: InputContainer, track: av.AudioStream, name: str, warn: OnWarning
+    ) -> None:
+        self._container, self._track, self._name, self._warn = container, track, name, warn
+        self._is_damaged = False
+        self._pieces = self._decode()
+        self._first = self._first_sound()
+        self._rate, self._channels = self._first.sample_rate, self._first.layout.nb_channels
+        self._origin = start_time_of(container)
+
+    def source(self) -> Source:
+        codec, duration = self._track.codec_context.codec, self._container.duration
+        is_lossless = codec.lossless and not codec.lossy
+        encoding = LINEAR24 if is_lossless and self._first.format.bytes > 2 else LINEAR16
+        # An MP3's duration may be a guess.
+        is_known = duration and self._container.format.name not in ("mp3", "aac", "amr")
+        frames = round((duration or 0) / av.time_base * self._rate) if is_known else None
+        # Every file of six or eight channels claims a layout, so most claims mean nothing.
+        has_video = video_stream_of(self._container) is not None
+        is_film = has_video or codec.canonical_name in (
+            "aac",
+            "ac3",
+            "eac3",
+            "dts",
+        )
+        speakers = tuple(each.name for each in self._first.layout.channels) if is_film else ()
+        pcm_format = Format(self._rate, self._channels, encoding)
+        return Source(self._name, pcm_format, frames, self._blocks(frames), speakers, has_video)
+
+    def _first_sound(self) -> av.AudioFrame:
+        pause = 0.0
+        for start, sound in self._pieces:
+            if isinstance(sound, av.AudioFrame):
+                opening: list[_Piece] = [(None, pause), (start, sound)]
+                self._pieces = itertools.chain(opening, self._pieces)
+                return sound
+            pause += sound
+        message = f"{self._name} holds no decodable audio. Export it again."
+        raise AudioError("unreadable_audio", message)
+
+    def _decode(self) -> Iterator[_Piece]:
+        codec = self._track.codec_context
+        try:
+            for packet in self._container.demux(self._track) if codec else ():
+                checkpoint()
+                try:
+                    frames = packet.decode()
+                except av.FFmpegError:
+                    # AMR marks its pauses with frames that FFmpeg does not decode.
+                    is_pause = codec.name.startswith("amr") and packet.size < 8
+                    self._is_damaged |= not (is_pause or bytes(packet).startswith(_TAGS))
+                    if is_pause:
+                        yield None, 0.02
+                    continue
+                yield from ((frame.time, frame) for frame in frames if frame.samples)
+        except (av.FFmpegError, OSError, ValueError):
+            self._is_damaged = True
+
+    def _blocks(self, promised: int | None) -> Iterator[Samples]:
+        pending, held, read = list[Samples](), 0, 0
+        for samples in self._without_padding(self._on_the_clock()):
+            pending.append(samples)
+            held, read = held + samples.size, read + len(samples)
+            if held >= BLOCK_SAMPLES:
+                yield np.concatenate(pending)
+                pending, held = [], 0
+        yield from pending
+        is_all = len(self._container.streams) == 1  # A video's duration may be its picture's.
+        if self._is_damaged or (is_all and read + self._rate // 2 < (promised or 0)):
+            self._warn(truncation_warning(self._name, read, self._rate))
+
+    def _on_the_clock(self) -> Iterator[Samples]:
+        """Silence fills a late start and each gap, so that picture and subtitles stay in step."""
+        has_clock = self._container.format.name not in _WITHOUT_A_CLOCK
+        converter, kind, elapsed = None, None, 0.0
+        for start, sound in self._pieces:
+            if has_clock and start is not None:
+                gap = self._gap(start - self._origin - elapsed, is_first=not elapsed)
+                yield from self._silence(gap)
+                elapsed += round(gap * self._rate) / self._rate
+            if isinstance(sound, float):
+                yield from self._silence(sound)
+                elapsed += sound
+            else:
+                if kind != (kind := (sound.sample_rate, sound.layout.name, sound.format.name)):
+                    yield from map(_as_samples, converter.resample(None) if converter else ())
+                    converter = av.AudioResampler("flt", self._first.layout, self._rate)
+                assert converter
+                sound.pts = None
+                try:
+                    yield from map(_as_samples, converter.resample(sound))
+                    elapsed += sound.samples / sound.sample_rate
+                except (av.FFmpegError, ValueError):  # Damage can make up a layout or a rate.
+                    converter, kind, self._is_damaged = None, None, True
+        yield from map(_as_samples, converter.resample(None) if converter else ())
+
+    def _gap(self, seconds: float, is_first: bool) -> float:
+        """How much silence belongs before a frame that is this much later than expected."""
+        if not -_OUT_OF_STEP < seconds < _LONGEST_GAP:
+            self._origin += seconds
+            if seconds > 0 or (video_stream_of(self._container) and not is_first):
+                message = (
+                    f"The timestamps in {self._name} jump, as where files were joined. All the "
+                    "sound is kept, in order, but may be out of step with the picture. Remux it."
+                )
+                self._warn(DereverbWarning("timestamps_jump", message))
+            return 0
+        return seconds if seconds > (0.001 if is_first else _JITTER) else 0
+
+    def _silence(self, seconds: float) -> Iterator[Samples]:
+        frames, size = round(seconds * self._rate), BLOCK_SAMPLES // self._channels
+        for start in range(0, frames, size):
+            yield np.zeros((min(size, frames - start), self._channels), np.float32)
+
+    def _without_padding(self, pieces: Iterator[Samples]) -> Iterator[Samples]:
+        """An MP4 says where the sound ends within its last frame, which FFmpeg decodes whole."""
+        track, last, given = self._track, next(pieces, None), 0
+        for piece in pieces:
+            assert last is not None
+            yield last
+            given, last = given + len(last), piece
+        if last is not None:
+            if "mp4" in self._container.format.name and track.duration and track.time_base:
+                end = ((track.start_time or 0) + track.duration) * track.time_base - self._origin
+                if 0 < (size := round(end * self._rate) - given) < len(last):
+                    last = last[:size]
+            yield last
+
+
+def _as_samples(frame: av.AudioFrame) -> Samples:
+    channels = frame.layout.nb_channels
+    data = memoryview(frame.planes[0])[: frame.samples * channels * 4]
+    return Encoding(4, is_float=True).decode(data).reshape(-1, channels)

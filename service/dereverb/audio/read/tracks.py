@@ -1,0 +1,98 @@
+"""Chooses among a container's sound tracks, and puts those that it takes side by side."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from typing import BinaryIO
+
+import numpy as np
+import soxr
+from av.container import InputContainer
+
+from dereverb.audio.ffmpeg import open_media
+from dereverb.audio.read.source import Source
+from dereverb.audio.read.stack import BufferedSource, stack
+from dereverb.audio.read.track import read_track
+from dereverb.dsp.types import Samples
+from dereverb.errors import AudioError, DereverbWarning, OnWarning, OptionError
+from dereverb.options import MAX_MICS
+from dereverb.system.cancellation import checkpoint
+
+_SAME_DB = 30  # Tracks that agree this well are one.
+
+
+def read_tracks(
+    file: BinaryIO, name: str, track: int | None, warn: OnWarning, cleanup: ExitStack
+) -> Source:
+    container = open_media(file, name, cleanup)
+    count = len(container.streams.audio)
+    if not count:
+        raise AudioError("unreadable_audio", f"{name} has no sound track. Give one that has.")
+    if track is not None and track >= count:
+        message = f"{name} has {count} sound track(s), so track must be from 0 to {count - 1}."
+        raise OptionError("invalid_option", message)
+    if track is not None or count == 1:
+        return read_track(container, track or 0, name, warn)
+
+    sources, used = [], []
+    for index in _in_one_language(container)[:MAX_MICS]:
+        checkpoint()
+        # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
+        with suppress(AudioError):
+            sources.append(read_track(open_media(file, name, cleanup), index, name, warn))
+            used.append(index)
+    if not sources:
+        return read_track(container, 0, name, warn)
+    if passed_over := [str(index) for index in range(count) if index not in used]:
+        message = (
+            f"Sound track {', '.join(passed_over)} of {name} is in another language, or cannot be "
+            f"used, and was left out. Choose one with track, such as track={passed_over[0]}."
+        )
+        warn(DereverbWarning("tracks_left_out", message))
+    if len(sources) == 1:
+        return sources[0]
+    has_video = sources[0].has_video
+    is_wide = sum(source.format.channels for source in sources) > MAX_MICS
+    rate = max(source.format.sample_rate for source in sources)
+    sources = [_conformed(source, rate, is_wide) for source in sources]
+    stacked = stack([BufferedSource(source) for source in sources])
+    blocks = _told_if_they_differ(stacked, sources[0].format.channels, warn)
+    return replace(stacked, blocks=blocks, has_video=has_video, tracks=len(sources))
+
+
+def _in_one_language(container: InputContainer) -> list[int]:
+    """That of the first track. An unnamed language is taken to be the same."""
+    languages = [(each.language or "und").lower() for each in container.streams.audio]
+    first = next((each for each in languages if each != "und"), "und")
+    return [index for index, each in enumerate(languages) if each in ("und", first)]
+
+
+def _conformed(source: Source, rate: int, to_mono: bool) -> Source:
+    old, channels = source.format.sample_rate, 1 if to_mono else source.format.channels
+
+    def blocks() -> Iterator[Samples]:
+        resampler = soxr.ResampleStream(old, rate, channels) if old != rate else None
+        for block in source.blocks:
+            block = block.mean(axis=1, keepdims=True) if to_mono else block
+            yield resampler.resample_chunk(block) if resampler else block
+        if resampler:
+            yield resampler.resample_chunk(np.zeros((0, channels), np.float32), last=True)
+
+    pcm_format = replace(source.format, sample_rate=rate, channels=channels)
+    return Source(source.name, pcm_format, source.frames and source.frames * rate // old, blocks())
+
+
+def _told_if_they_differ(stacked: Source, first: int, warn: OnWarning) -> Iterator[Samples]:
+    """`first` is how many of the channels are the first track's."""
+    differ = False
+    for block in stacked.blocks:
+        for channel in block.T[first:] if not differ else ():
+            nearest = np.square(block[:, :first] - channel[:, None]).sum(axis=0).min()
+            differ |= nearest * 10 ** (_SAME_DB / 10) > np.square(channel).sum() > 0
+        if differ:
+            message = (
+                f"{stacked.name} has sound tracks that differ, and they were mixed. "
+                "To take just one, set track, such as track=0."
+            )
+            warn(DereverbWarning("tracks_mixed", message))
+        yield block

@@ -1,0 +1,1 @@
+"""Turns blocks of samples into a file. `writers` chooses the writer."""

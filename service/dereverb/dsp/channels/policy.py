@@ -1,0 +1,118 @@
+"""The one place that decides what the channels are, and which of them to use.
+
+| State | The output | It is left when |
+|---|---|---|
+| `ARRAY` | The method, on the healthy microphones | One channel has a sound of its own |
+| `UNSURE` | A dry mix that keeps every channel's sound | That ends, or proves to be a talker |
+| `SEPARATE` | Each channel enhanced alone, and then mixed | All share a second of speech again |
+
+A stream starts as an array, and is unsure from the very frame that speaks against that. All other
+changes fall at the end of a batch of frames, so they do not depend on how the audio was cut up.
+"""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from dereverb.dsp.channels import health, layout
+from dereverb.dsp.channels.bursts import BurstRepair
+from dereverb.dsp.channels.health import ChannelHealth, Health
+from dereverb.dsp.channels.layout import HOLD, MAX_COUNT, SHARED, SOLOIST, LayoutEvidence
+from dereverb.dsp.channels.meter import ChannelMeter
+from dereverb.dsp.stft import BATCH, OVERLAP, Framing
+from dereverb.dsp.types import Samples, Spectra
+
+_TALKER_FRAMES = 20  # Of solos, on each of two channels, make them separate...
+_UNSURE_BATCHES = 20  # ...and so do two seconds of doubt in which several channels hear speech.
+
+
+class State(enum.Enum):
+    ARRAY = enum.auto()
+    UNSURE = enum.auto()
+    SEPARATE = enum.auto()
+
+
+class Decision(NamedTuple):
+    muted_frames: int  # How many of the first frames belong to a mute.
+    mix: Samples | None  # (frames, channels): how far each is in the dry mix, if any is.
+    changed: bool  # From the next frame on, the healthy channels or their layout differ.
+
+
+class ChannelPolicy:
+    """Without `guesses_layout` it is always an array, and only its health is judged."""
+
+    def __init__(self, framing: Framing, mics: int, guesses_layout: bool) -> None:
+        self.health, self.bursts = ChannelHealth.of(mics), BurstRepair(framing, mics)
+        self.healthy = np.arange(mics)
+        self._meter, self._layout = ChannelMeter(framing, mics), LayoutEvidence.of(mics)
+        self._guesses_layout = guesses_layout
+        self._is_separate, self._is_known_array = False, not guesses_layout
+        self._expects_array, self._unsure_batches = not guesses_layout, 0
+        self.interrupt()
+
+    @property
+    def state(self) -> State:
+        if self._is_separate:
+            return State.SEPARATE
+        return State.UNSURE if self._layout.totals[HOLD] and self._guesses_layout else State.ARRAY
+
+    def interrupt(self) -> None:
+        """The signal starts or breaks here, which must not be taken for speech."""
+        self._starts_at = self._meter.frame + OVERLAP
+
+    def observe(self, spectra: Spectra) -> Decision:
+        """Takes frames of one batch, and repairs bursts of corrupt samples in place."""
+        first, meter = self._meter.frame, self._meter
+        if len(self.health.status) == 1:
+            return Decision(meter.observe(spectra), None, False)
+        if not self._is_separate:
+            self.bursts.repair(spectra, self.healthy, self._expects_array)
+        muted_frames, mix = meter.observe(spectra), np.empty(spectra.shape[:2], np.float32)
+        is_mixed = layout.weigh(
+            self._layout, self.health, meter.levels, first, self._is_known_array, mix
+        )
+        is_mixed &= self._guesses_layout and not self._is_separate
+        changed = meter.frame % BATCH == 0 and self._decide()
+        return Decision(muted_frames, mix if is_mixed else None, changed)
+
+    def _decide(self) -> bool:
+        meter, totals = self._meter, self._layout.totals
+        self._is_known_array |= bool(totals[SHARED] >= MAX_COUNT // 2) and not self._is_separate
+        unbroken = min(max(meter.frame - self._starts_at, OVERLAP), meter.window)
+        intruder = totals[SOLOIST] if self._is_known_array and unbroken == meter.window else -1
+        if self.bursts.is_active:  # A stand-in is no copy, and the edge of a burst is no talker.
+            meter.products.fill(0)
+            self._layout.solos.fill(0)
+        levels, is_new = meter.levels[:, -unbroken:].copy(), meter.frame <= 2 * meter.window
+        changed, hearing = health.judge(self.health, levels, meter.products, is_new, intruder)
+        for mic in self.bursts.endless():
+            self.health.status[mic], changed = Health.NOISY, True
+            meter.levels[mic] = 0  # They were its stand-in's, whose dips would pass for its floor.
+        if changed:
+            self._update_healthy()
+        if self._guesses_layout:
+            changed |= self._update_layout(hearing)
+            self._expects_array = totals[SHARED] >= BATCH and self.state is State.ARRAY
+        return changed
+
+    def _update_healthy(self) -> None:
+        healthy = np.flatnonzero(self.health.status == Health.OK)
+        if len(failed := np.setdiff1d(self.healthy, healthy)):  # That explains the doubt.
+            self._layout.pending[failed], self._unsure_batches = 0, 0
+            self._layout.totals[HOLD] = min(self._layout.totals[HOLD], BATCH)
+        self.healthy = healthy if len(healthy) else np.zeros(1, np.int64)
+
+    def _update_layout(self, hearing: int) -> bool:
+        solos, totals = self._layout.solos, self._layout.totals
+        is_unsure = self.state is State.UNSURE
+        self._unsure_batches = (self._unsure_batches + (hearing > 1)) * is_unsure
+        if self._is_separate and totals[SHARED] == MAX_COUNT:
+            self._is_separate, solos[:], totals[HOLD] = False, 0, BATCH
+            return True
+        if is_unsure and (
+            np.count_nonzero(solos >= _TALKER_FRAMES) > 1 or self._unsure_batches >= _UNSURE_BATCHES
+        ):
+            self._is_separate, self._is_known_array, totals[SHARED] = True, False, 0
+            return True
+        return False

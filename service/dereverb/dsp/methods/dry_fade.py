@@ -1,0 +1,22 @@
+"""Adaptive filters are wrong at first, and a voice command is over in a second."""
+
+import numpy as np
+
+from dereverb.dsp.stft import Framing
+from dereverb.dsp.types import Spectra
+
+
+class DryFadeIn:
+    """Cross-fades from the dry signal to a method's output, during its first seconds of sound."""
+
+    def __init__(self, framing: Framing, seconds: float) -> None:
+        self._frames, self._elapsed = round(seconds * framing.frame_rate), 0
+
+    def blend(self, dry: Spectra, enhanced: Spectra) -> Spectra:
+        """In place."""
+        for frame in range(len(dry) if self._elapsed < self._frames else 0):
+            if self._elapsed < self._frames:
+                self._elapsed += bool(dry[frame].any())
+                dry_mix = np.float32(1 - (self._elapsed / self._frames) ** 2)
+                enhanced[frame] += dry_mix * (dry[frame] - enhanced[frame])
+        return enhanced

@@ -1,0 +1,60 @@
+"""Small Hermitian systems, one per lane. Only lower triangles are read or written."""
+
+from dereverb.dsp.simd.compiling import step
+from dereverb.dsp.simd.lanes import (
+    Complex1,
+    Complex2,
+    Real,
+    at_least,
+    conj,
+    minus_product,
+    power,
+    sqrt,
+)
+
+
+@step
+def factor(matrix: Complex2, loading: Real, lower: Complex2, size: int) -> None:
+    """Cholesky: matrix + loading·I = L Lᴴ. The diagonal of `lower` holds reciprocals.
+
+    No true pivot is below the loading, so a floor there only ever undoes rounding.
+    """
+    for j in range(size):
+        pivot = matrix[j, j].real + loading
+        for k in range(j):
+            pivot -= power(lower[j, k])
+        reciprocal = 1 / sqrt(at_least(pivot, loading))
+        lower[j, j] = reciprocal
+        for i in range(j + 1, size):
+            entry = matrix[i, j]
+            for k in range(j):
+                entry = minus_product(entry, lower[i, k], conj(lower[j, k]))
+            lower[i, j] = entry * reciprocal
+
+
+@step
+def substitute_forward(lower: Complex2, vector: Complex1, size: int) -> None:
+    """vector ← L⁻¹ vector"""
+    for i in range(size):
+        entry = vector[i]
+        for k in range(i):
+            entry = minus_product(entry, lower[i, k], vector[k])
+        vector[i] = entry * lower[i, i].real
+
+
+@step
+def substitute_back(lower: Complex2, vector: Complex1, size: int) -> None:
+    """vector ← L⁻ᴴ vector"""
+    for from_end in range(size):
+        i = size - 1 - from_end
+        entry = vector[i]
+        for k in range(i + 1, size):
+            entry = minus_product(entry, conj(lower[k, i]), vector[k])
+        vector[i] = entry * lower[i, i].real
+
+
+@step
+def solve(lower: Complex2, vector: Complex1, size: int) -> None:
+    """vector ← (L Lᴴ)⁻¹ vector"""
+    substitute_forward(lower, vector, size)
+    substitute_back(lower, vector, size)

@@ -1,0 +1,71 @@
+"""Tells the user what the channel policy has decided: each change, at a bounded rate."""
+
+from dereverb.dsp.channels.health import Health
+from dereverb.dsp.channels.policy import ChannelPolicy, State
+from dereverb.engine.plan import Plan
+from dereverb.errors import DereverbWarning, OnWarning, StateWarning
+
+_FAULTS = {
+    Health.DEAD: ("dead_channel", "is dead (silent){or_idle}. Check its wiring."),
+    Health.NOISY: ("noisy_channel", "only hisses or buzzes{or_idle}. Check its wiring."),
+    Health.COPY: ("duplicate_channel", "is a duplicate of channel {original}."),
+}
+_SEPARATE = (
+    "The channels hold different talkers, as in a call or a podcast, so each is enhanced alone "
+    "and then they are mixed. Set layout=separate to say so."
+)
+_ARRAY = "The channels share their sound again, and are enhanced as one array."
+_BURST, _SECONDS_PER_REPORT = 6, 30  # For each channel: this many at once, and then this often.
+
+
+class ChannelReports:
+    """A change that has to wait is reported later, so the last report is always the true state."""
+
+    def __init__(self, plan: Plan, policy: ChannelPolicy, warn: OnWarning) -> None:
+        self._plan, self._policy, self._warn = plan, policy, warn
+        # The last entry of each is for the layout.
+        self._reported = [0] * (len(plan.mics) + 1)
+        self._quiet_until = [0.0] * (len(plan.mics) + 1)
+
+    def update(self, seconds: float, is_final: bool = False) -> None:
+        policy, layout = self._policy, len(self._plan.mics)
+        is_separate = policy.state is State.SEPARATE
+        # A party who is not speaking is no fault.
+        statuses = self._reported[:layout] if is_separate else policy.health.status.tolist()
+        for topic, status in enumerate([*statuses, is_separate]):
+            backlog = max(self._quiet_until[topic] - seconds, 0)
+            has_room = is_final or backlog <= (_BURST - 1) * _SECONDS_PER_REPORT
+            if status != self._reported[topic] and has_room:
+                self._reported[topic] = status
+                self._quiet_until[topic] = (
+                    seconds + min(backlog, _BURST * _SECONDS_PER_REPORT) + _SECONDS_PER_REPORT
+                )
+                if topic < layout:
+                    self._warn(self._describe(topic, Health(status)))
+                elif is_separate:
+                    self._warn(StateWarning("separate_channels", _SEPARATE))
+                else:
+                    self._warn(StateWarning("channel_recovered", _ARRAY))
+        for channel, bursts in zip(self._plan.mics, policy.bursts.counts.tolist(), strict=True):
+            if bursts > 1:  # One may have been a knock.
+                message = (
+                    f"Channel {channel} has bursts of corrupt samples, which were kept out. "
+                    "Check its cable, and the recorder's USB port and buffer size."
+                )
+                self._warn(DereverbWarning("corrupt_samples", message))
+
+    def _describe(self, mic: int, health: Health) -> StateWarning:
+        """It advises no `mics` for a silent channel, which may be a party who is yet to speak."""
+        channels, healthy = self._plan.mics, self._policy.healthy
+        if health is Health.OK:
+            message = f"Channel {channels[mic]} has recovered, and is in use again."
+            return StateWarning("channel_recovered", message)
+        code, fault = _FAULTS[health]
+        or_idle = ", or its talker has not spoken yet" if self._plan.guesses_layout else ""
+        fault = fault.format(original=channels[self._policy.health.original[mic]], or_idle=or_idle)
+        message = f"Channel {channels[mic]} {fault} It is left out until it has a sound of its own."
+        if len(healthy) == 1:
+            message += " One microphone is left, which is enhanced alone."
+            if health is Health.COPY and len(channels) == 2:
+                message += f" If all of it is mono, mics={channels[healthy[0]]} does the same."
+        return StateWarning(code, message)

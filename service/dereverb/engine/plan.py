@@ -1,0 +1,206 @@
+"""What will run for given audio and options. Making a plan checks them, and allocates nothing."""
+
+import functools
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dereverb.dsp.echo.canceller import EchoCanceller
+from dereverb.dsp.methods.base import Method, Setup
+from dereverb.dsp.methods.beam import SmifBeam
+from dereverb.dsp.methods.net.method import SmifNet
+from dereverb.dsp.methods.offline import SmifBatch, WpeBatch
+from dereverb.dsp.methods.passthrough import Passthrough
+from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
+from dereverb.dsp.methods.wpe import Wpe
+from dereverb.dsp.stft import BATCH, Framing
+from dereverb.errors import AudioError, OptionError
+from dereverb.options import (
+    FILES_ONLY,
+    MAX_CHANNELS,
+    MAX_MICS,
+    MAX_RATE,
+    MIN_RATE,
+    MethodName,
+    Options,
+)
+
+METHODS: dict[MethodName, type[Method]] = {
+    "smif": Smif,
+    "smif-mc": SmifMultichannel,
+    "smif-beam": SmifBeam,
+    "smif-net": SmifNet,
+    "wpe": Wpe,
+    "smif-batch": SmifBatch,
+    "wpe-batch": WpeBatch,
+    "none": Passthrough,
+}
+_TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
+_SLICE_WORK = 4e6  # A few milliseconds of CPU.
+_FIXED_BYTES = 1 << 20
+_PARTIES = "separate", "surround"
+_CENTRE, _LOW_FREQUENCY = 2, 3  # In a WAV's order of speakers.
+
+
+@dataclass(frozen=True)
+class Plan:
+    sample_rate: int
+    channels: int
+    options: Options
+    method: MethodName
+    mics: tuple[int, ...]
+    framing: Framing
+    keeps_reference: bool = False  # The output is that one channel, whatever the others hold.
+
+    @classmethod
+    def make(cls, sample_rate: int, channels: int, options: Options) -> "Plan":
+        sample_rate, channels = _whole("sample_rate", sample_rate), _whole("channels", channels)
+        _check_format(sample_rate, channels)
+        mics = _choose_mics(channels, options)
+        name = options.method or ("smif" if len(mics) > 1 else "wpe")
+        if len(mics) < METHODS[name].min_mics:
+            raise OptionError(
+                "too_few_microphones",
+                f"{name} needs at least two microphones, and there is one channel to use. "
+                "Use method=smif-net or method=wpe, or give more channels.",
+            )
+        framing = Framing.at(sample_rate, METHODS[name].window)
+        plan = cls(sample_rate, channels, options, name, mics, framing)
+        plan.options_in_force()  # The method checks its own options.
+        return plan
+
+    @property
+    def output_rate(self) -> int:
+        return self.options.output_rate or self.sample_rate
+
+    @property
+    def playback(self) -> tuple[int, ...]:
+        return self.options.playback or ()
+
+    @property
+    def has_parties(self) -> bool:
+        return self.options.layout in _PARTIES
+
+    @property
+    def guesses_layout(self) -> bool:
+        """A device that has a loudspeaker has an array."""
+        return self.options.layout == "auto" and len(self.mics) > 1 and not self.playback
+
+    def method_for(
+        self, count: int, midstream: bool = True, is_close: bool = False
+    ) -> tuple[MethodName, type[Method], Setup]:
+        """What runs on this many microphones. If they are too few for the method, that is WPE."""
+        name, options = self.method, self.options
+        if count < METHODS[name].min_mics:
+            # For a speaker's own microphone, it leaves more of the early sound alone.
+            usual = {"wpe_delay": 4, "wpe_taps": 16} if is_close else {}
+            given = options.model_dump(include={"wpe_delay", "wpe_taps"}, exclude_none=True)
+            name, options = "wpe", Options(**usual | given)
+        return name, METHODS[name], Setup(count, self.framing, options, midstream)
+
+    @property
+    def _at_start(self) -> tuple[MethodName, type[Method], Setup]:
+        return (
+            self.method_for(1, is_close=True)
+            if self.has_parties
+            else self.method_for(len(self.mics))
+        )
+
+    @functools.cached_property
+    def work(self) -> float:
+        """For each second of audio, in the units of `Method.work`."""
+        (_, method, setup), mics, framing = self._at_start, len(self.mics), self.framing
+        own = mics / setup.mics * method.work(setup.mics, setup.options)
+        shared: float = _TRANSFORM_WORK * (mics + len(self.playback) + 2)
+        shared += EchoCanceller.work(framing, mics, len(self.playback))
+        tiles = replace(framing, max_tiles=method.max_tiles).tiles
+        return (own * tiles + shared * framing.tiles) * framing.frame_rate
+
+    @functools.cached_property
+    def slice_samples(self) -> int:
+        """How much to process between checkpoints."""
+        return max(int(_SLICE_WORK / self.work * self.sample_rate), self.framing.hop)
+
+    @property
+    def memory(self) -> int:
+        """Bytes that a stream needs at most. It holds two methods while one takes over."""
+        mics, framing = len(self.mics), self.framing
+        (_, method, setup), (_, alone, single) = self.method_for(mics), self.method_for(1)
+        for_array = 0 if self.has_parties else method.memory(setup)
+        for_parties = mics * alone.memory(single) if self.guesses_layout or self.has_parties else 0
+        frames = 12 * BATCH + 3 * method.warm_start_seconds * framing.frame_rate
+        buffers = int(frames * (mics + len(self.playback)) * framing.padded_bins * 8)
+        echo = EchoCanceller.memory(framing, mics, len(self.playback))
+        return _FIXED_BYTES + for_array + max(for_array, for_parties) + buffers + echo
+
+    def options_in_force(self) -> dict[str, Any]:
+        """The options, with the defaults that depend on the audio and the method filled in."""
+        name, method, setup = self._at_start
+        chosen = method.resolve(setup.mics, setup.options)
+        general = {"method": name, "mics": self.mics, "output_rate": self.output_rate}
+        return self.options.model_dump() | general | chosen
+
+    def require_live(self) -> None:
+        if not METHODS[self.method].live:
+            raise OptionError(
+                "invalid_option",
+                f"{self.method} is for files, since it hears a long stretch before it answers. "
+                f"For live audio use method={self.method.removesuffix('-batch')}.",
+            )
+        self.require_streaming()
+
+    def require_streaming(self) -> None:
+        for name in FILES_ONLY:
+            if getattr(self.options, name) != Options.model_fields[name].default:
+                cure = "Use gain_db for live audio" if name == "loudness" else "Leave it out"
+                raise OptionError("invalid_option", f"{name} is for whole files only. {cure}.")
+
+
+def _whole(name: str, value: int) -> int:
+    try:
+        return int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+    except TypeError:
+        message = f"{name} must be a whole number, not {value!r}."
+        raise OptionError("invalid_option", message) from None
+
+
+def _check_format(sample_rate: int, channels: int) -> None:
+    if not MIN_RATE <= sample_rate <= MAX_RATE:
+        raise AudioError(
+            "unsupported_sample_rate",
+            f"The sample rate is {sample_rate} Hz, and must be {MIN_RATE} to {MAX_RATE} Hz "
+            "(8 to 192 kHz). Resample the audio first.",
+        )
+    if not 1 <= channels <= MAX_CHANNELS:
+        raise AudioError(
+            "unsupported_channels",
+            f"There are {channels} channels, and there must be 1 to {MAX_CHANNELS}. "
+            "An array must be shaped (samples, channels): transpose it if it is not.",
+        )
+
+
+def _choose_mics(channels: int, options: Options) -> tuple[int, ...]:
+    for name, named in ("mics", options.mics), ("playback", options.playback):
+        if named and max(named) >= channels:
+            raise OptionError(
+                "invalid_option",
+                f"{name} names channel {max(named)}, but the audio has {channels} channel(s). "
+                f"They count from 0, so choose from 0 to {channels - 1}.",
+            )
+    usable = [channel for channel in range(channels) if channel not in (options.playback or ())]
+    if options.layout == "surround" and not options.mics:
+        if _CENTRE not in usable:
+            message = "layout=surround needs a centre as channel 2. Name it first in mics."
+            raise OptionError("invalid_option", message)
+        skipped = (_CENTRE, _LOW_FREQUENCY) if channels >= 6 else (_CENTRE,)
+        usable = [_CENTRE, *(channel for channel in usable if channel not in skipped)]
+    if not (mics := options.mics or tuple(usable)):
+        message = "playback names every channel, which leaves no microphone. Send those too."
+        raise OptionError("too_few_microphones", message)
+    if len(mics) > MAX_MICS:
+        raise OptionError(
+            "too_many_microphones",
+            f"The audio has {channels} channels, and at most {MAX_MICS} can be used. "
+            "Choose them with mics, such as mics=0,1,2,3.",
+        )
+    return mics

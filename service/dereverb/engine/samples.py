@@ -1,0 +1,35 @@
+"""What callers may give as audio."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dereverb.dsp.types import Samples
+from dereverb.errors import AudioError
+
+
+def as_array(block: ArrayLike) -> np.ndarray[Any, Any]:
+    try:
+        return np.asarray(block)
+    except ValueError:
+        message = "The rows differ in length. Give an array shaped (samples, channels)."
+        raise AudioError("invalid_samples", message) from None
+
+
+def as_samples(block: ArrayLike, channels: int) -> Samples:
+    array = as_array(block)
+    if array.ndim == 1 and (channels == 1 or not array.size):
+        array = array.reshape(-1, channels)
+    if array.ndim != 2 or array.shape[1] != channels:
+        message = f"The audio is shaped {array.shape}, and must be (samples, {channels})."
+        raise AudioError("invalid_samples", f"{message} Reshape or transpose it.")
+    if array.dtype.kind == "i" and array.itemsize in (2, 4):
+        return np.ascontiguousarray(array, np.float32) * np.float32(2.0 ** (1 - 8 * array.itemsize))
+    if array.dtype.kind != "f":
+        message = f"The samples are {array.dtype}. Give floats in ±1, int16 or int32."
+        raise AudioError("invalid_samples", message)
+    if array.itemsize > 4:
+        with np.errstate(over="ignore"):  # What overflows is reported as infinity.
+            return array.astype(np.float32, order="C")
+    return np.ascontiguousarray(array, np.float32)

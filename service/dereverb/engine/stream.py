@@ -1,0 +1,186 @@
+"""Samples in, samples out: the one path that every front end takes."""
+
+from typing import Self, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dereverb.dsp.methods.net.network import shipped_program
+from dereverb.dsp.methods.offline import Segmented
+from dereverb.dsp.resample import Resampler
+from dereverb.dsp.simd.compiling import compile_all
+from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
+from dereverb.dsp.types import Samples, Spectra
+from dereverb.engine.enhancer import Enhancer
+from dereverb.engine.plan import METHODS, Plan
+from dereverb.engine.samples import as_samples
+from dereverb.engine.silence import SilenceDetector
+from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
+from dereverb.options import Options, StreamOptions
+from dereverb.system.cancellation import checkpoint
+
+_NOTHING = np.zeros(0, np.float32)
+
+
+class Stream:
+    """Dereverberates audio as it arrives, and learns the room as it goes.
+
+    A stream is for one thread at a time. Separate streams run in parallel.
+
+    Args:
+        sample_rate: In Hz, from 8000 to 192000.
+        channels: How many each block has, microphones or not.
+        on_warning: Is given each warning, which is also kept in `warnings`.
+        options: See `StreamOptions`.
+
+    Raises:
+        OptionError: An option is unknown, out of range, or does not fit the audio.
+        AudioError: The sample rate or the number of channels is not supported.
+    """
+
+    def __init__(
+        self,
+        sample_rate: int,
+        channels: int,
+        *,
+        on_warning: OnWarning = issue_warning,
+        **options: Unpack[StreamOptions],
+    ) -> None:
+        plan = Plan.make(sample_rate, channels, Options.parse(options))
+        plan.require_streaming()
+        self._open(plan, on_warning, starts_dry=False)
+
+    @classmethod
+    def for_plan(cls, plan: Plan, on_warning: OnWarning, starts_dry: bool = False) -> Self:
+        """For the front ends, which see to the options that are for whole files."""
+        stream = cls.__new__(cls)
+        stream._open(plan, on_warning, starts_dry)
+        return stream
+
+    def _open(self, plan: Plan, on_warning: OnWarning, starts_dry: bool) -> None:
+        self._plan, self._starts_dry = plan, starts_dry
+        self._warn = WarningLog(on_warning)
+        self.warnings = self._warn.seen
+        self._silence = SilenceDetector(plan, self._warn)
+        self._gain = np.float32(10 ** (plan.options.gain_db / 20))
+        self._resampler: Resampler | None = None
+        self._pending = 0  # Samples taken in and not yet given out.
+        self.reset()
+        if len(self.mics) == 1 and not plan.options.method:
+            message = (
+                "There is one channel, so single-channel WPE is used, which gains little. "
+                "For a clear gain, use method=smif-net."
+            )
+            self._warn(DereverbWarning("single_channel", message))
+
+    @property
+    def sample_rate(self) -> int:
+        return self._plan.sample_rate
+
+    @property
+    def output_rate(self) -> int:
+        return self._plan.output_rate
+
+    @property
+    def channels(self) -> int:
+        return self._plan.channels
+
+    @property
+    def method(self) -> str:
+        """What is running now. It is wpe while too few microphones work for the chosen method."""
+        return self._enhancer.method_name
+
+    @property
+    def mics(self) -> tuple[int, ...]:
+        return self._plan.mics
+
+    @property
+    def layout(self) -> str:
+        """What the channels are taken for now: array, separate or surround."""
+        return self._enhancer.layout
+
+    @property
+    def latency(self) -> float:
+        """How many seconds the output is behind the input at most."""
+        framing, frames = self._plan.framing, OVERLAP
+        if not METHODS[self._plan.method].live:
+            frames += Segmented.segment_frames(framing, 1)
+        resampling = self._resampler.latency if self._resampler else 0
+        return frames * framing.hop / self.sample_rate + resampling
+
+    def process(self, block: ArrayLike) -> Samples:
+        """Takes (samples, channels): floats in ±1, or int16 or int32, which are scaled to that.
+
+        Returns:
+            The float32 mono samples that are now complete. There may be none.
+
+        Raises:
+            AudioError: The block has another shape or type. The stream is unchanged.
+        """
+        samples = as_samples(block, self.channels)
+        if not self._silence.is_done:
+            self._silence.observe(samples)
+        pieces, start = [], 0
+        while start < len(samples):
+            checkpoint()
+            end = start + min(self._analyser.room, self._plan.slice_samples)
+            pieces.append(self._advance(samples[start:end]))
+            start = end
+        enhanced = pieces[0] if len(pieces) == 1 else np.concatenate([_NOTHING, *pieces])
+        self._pending += len(samples) - len(enhanced)
+        return self._resampler.process(enhanced) if self._resampler else enhanced
+
+    def flush(self) -> Samples:
+        """Returns the output that is still pending. The stream can go on, and keeps its filters."""
+        self._silence.conclude()
+        if not self._pending:
+            return _NOTHING.copy()
+        hop = self._plan.framing.hop
+        pieces = []
+        for size in self._analyser.room % hop, *[hop] * (OVERLAP - 1):
+            pieces.append(self._advance(np.zeros((size, self.channels), np.float32)))
+        pieces.append(self._synthesise(self._enhancer.flush()))
+        rest, self._pending = np.concatenate(pieces)[: self._pending], 0
+        self._synthesiser.restart()
+        if self._resampler:
+            return np.concatenate([self._resampler.process(rest), self._resampler.flush()])
+        return rest
+
+    def rehearse(self, block: ArrayLike) -> None:
+        """Warm-start on audio that is to have no output. Flush first. It raises as `process`."""
+        resampler, self._resampler = self._resampler, None
+        try:
+            self.process(block)
+            self.flush()
+        finally:
+            self._resampler = resampler
+
+    def reset(self) -> None:
+        """Forget the room, and drop any output that is still pending."""
+        plan = self._plan
+        self._analyser = Analyser(plan.framing, plan.mics + plan.playback)
+        self._enhancer = Enhancer(plan, self._warn, self._starts_dry)
+        self._synthesiser = Synthesiser(plan.framing)
+        resampled = plan.output_rate != plan.sample_rate
+        self._resampler = Resampler(plan.sample_rate, plan.output_rate) if resampled else None
+        self._pending = 0
+
+    def _advance(self, samples: Samples) -> Samples:
+        spectra = self._analyser.process(samples)
+        if self._analyser.saw_non_finite:
+            self._analyser.saw_non_finite = False
+            message = "The audio holds NaN or infinity, which is treated as zero. Check its source."
+            self._warn(DereverbWarning("non_finite_input", message))
+        if not len(spectra):
+            return _NOTHING.copy()
+        return self._synthesise(self._enhancer.process(spectra))
+
+    def _synthesise(self, spectra: Spectra) -> Samples:
+        samples = self._synthesiser.process(spectra)
+        return samples if self._gain == 1 else samples * self._gain
+
+
+def warm_up() -> None:
+    """Compile or load all that a stream needs. It can take half a minute: keep it off a loop."""
+    compile_all()
+    shipped_program()

@@ -1,1 +1,0 @@
-"""A plan's stages on spectra: the `enhancer` runs an `array` or separate `parties`."""

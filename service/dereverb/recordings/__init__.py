@@ -1,0 +1,1 @@
+"""What needs a whole recording: files, alignment, a warm start and loudness."""

@@ -1,0 +1,126 @@
+"""How one recorder's sound lies against another's: how late it is, and how its clock differs."""
+
+import numpy as np
+import soxr
+from numpy.typing import NDArray
+
+from dereverb.dsp.types import Samples
+from dereverb.system.cancellation import checkpoint
+
+_LONGEST_OFFSET = 0.5
+_ACOUSTIC_OFFSET = 0.008  # Up to this, an offset is taken for sound crossing the array.
+_WINDOW_SECONDS, _MIN_WINDOWS = 1.0, 5
+_MIN_DRIFT, _MAX_DRIFT = 2e-6, 2e-3
+_MIN_SLIP = 3e-4  # Seconds, in all. Less may be a talker who leans.
+_CLEARLY = 1.15
+_FINENESS = 16  # Slips are measured to this fraction of a sample.
+
+
+def lag(reference: Samples, other: Samples, rate: int) -> int:
+    """How late `other` is, by cross-correlation of the phases (GCC-PHAT). 0 unless it is clear."""
+    shorter = min(len(reference), len(other))
+    if shorter < rate:
+        return 0
+    reach, near = round(_LONGEST_OFFSET * rate), round(_ACOUSTIC_OFFSET * rate)
+    phases = _phases(reference[:shorter], other[:shorter], 1 << (shorter + reach).bit_length())
+    correlation = np.fft.irfft(phases)
+    strength = np.abs(np.roll(correlation, reach)[: 2 * reach + 1])
+    best = int(strength.argmax())
+    rival = max(2 * strength[reach - near : reach + near + 1].max(), 8 * correlation.std())
+    return best - reach if strength[best] > rival else 0
+
+
+def drift(reference: Samples, other: Samples, rate: int) -> float:
+    """The share of samples that `other` has too many. 0 unless it slips at one steady rate."""
+    reference, other = (np.nan_to_num(x, posinf=0, neginf=0) for x in (reference, other))
+    share = _refined(reference, other, rate, 0.0)
+    if share is None and (rough := _rough_drift(reference, other, rate)):
+        guesses = (rough + step * _MAX_DRIFT / 2 for step in sorted(range(-6, 7), key=abs))
+        tried = (_refined(reference, other, rate, guess) for guess in guesses)
+        share = next((each for each in tried if each is not None), rough)
+    return share if share and abs(share) * len(reference) / rate > _MIN_SLIP else 0.0
+
+
+def _refined(reference: Samples, other: Samples, rate: int, guess: float) -> float | None:
+    """The less drift is left, the better it can be measured."""
+    share = None
+    for _ in range(3):
+        slip = _slip(reference, soxr.resample(other, 1 + guess, 1) if guess else other, rate)
+        if slip is None:
+            break
+        share = guess = (1 + guess) * (1 + slip) - 1
+        if abs(slip) < _MIN_DRIFT:
+            break
+    return share
+
+
+def _rough_drift(reference: Samples, other: Samples, rate: int) -> float:
+    """The stretch at which the onsets of the two agree best."""
+    hop = rate // 200
+    count = min(len(reference), len(other)) // hop
+    if count < 400:
+        return 0.0
+    ours, theirs = (_onsets(x[: count * hop].reshape(count, hop)) for x in (reference, other))
+    steps, size, reach = np.arange(count), 1 << (2 * count).bit_length(), 100
+    spectrum, shares = np.fft.rfft(ours, size).conj(), np.linspace(-0.03, 0.03, 301)
+
+    def agreement(share: float) -> float:
+        checkpoint()
+        stretched = [np.interp(steps * (1 + share), steps, band) for band in theirs]
+        correlation = np.fft.irfft((spectrum * np.fft.rfft(stretched, size)).sum(axis=0))
+        return float(np.roll(correlation, reach)[: 2 * reach].max())
+
+    best = float(max(shares, key=agreement))
+    return best if agreement(best) > _CLEARLY * max(map(agreement, (0, -best, 3 * best))) else 0.0
+
+
+def _onsets(frames: Samples) -> NDArray[np.float64]:
+    """How the level changes in eight bands, up to 3.4 kHz: (bands, frames)."""
+    power = np.abs(np.fft.rfft(frames * np.hanning(frames.shape[1]))[:, 1:17].T) ** 2
+    bands = power.reshape(8, 2, -1).sum(axis=1)
+    levels = np.log(bands + np.roll(bands, 1, axis=1) + 1e-3 * bands.mean() + 1e-30)
+    return np.asarray(levels - np.roll(levels, 3, axis=1))
+
+
+def _slip(reference: Samples, other: Samples, rate: int) -> float | None:
+    """As `drift`, for a small one. None if it is not steady, or cannot be told.
+
+    Each window is compared with the one before, which cancels whatever the room does.
+    """
+    size = round(min(_WINDOW_SECONDS * rate, len(reference) / 8))
+    count = min(len(reference), len(other)) // max(size, 1)
+    if size < rate // 4 or count < _MIN_WINDOWS:
+        return None
+    reach, slips, before = round(_MAX_DRIFT * size * _FINENESS), [], None
+    for start in range(0, count * size, size):
+        window = slice(start, start + size)
+        phases = _phases(reference[window], other[window], size)[: size * 2000 // rate]
+        if before is not None:
+            change = np.fft.irfft(phases * before.conj(), size * _FINENESS)
+            nearby = np.roll(change, reach)[: 2 * reach + 1]
+            if nearby.max() > 5 * change.std():
+                slips.append(_peak(nearby) - reach)
+        before = phases
+    if len(slips) < max(_MIN_WINDOWS - 1, count // 2):
+        return None
+    usual = float(np.median(slips))
+    steady = [slip for slip in slips if abs(slip - usual) < 0.2 * abs(usual) + 2]
+    share = float(np.mean(steady or [0])) / (_FINENESS * size)
+    return share if len(steady) >= 0.75 * len(slips) else None
+
+
+def _phases(a: Samples, b: Samples, size: int) -> NDArray[np.complex128]:
+    checkpoint()
+    taper = np.hanning(len(a))  # Or the edges would line up, and not the sound.
+    first, second = (
+        np.fft.rfft(np.nan_to_num(x, posinf=0, neginf=0) * taper, size) for x in (a, b)
+    )
+    cross = first.conj() * second
+    return np.asarray(cross / (np.abs(cross) + 1e-30))
+
+
+def _peak(values: NDArray[np.float64]) -> float:
+    """Between samples, by a parabola."""
+    best = int(values[1:-1].argmax()) + 1
+    before, top, after = values[best - 1 : best + 2]
+    return float(best + (before - after) / (2 * (before - 2 * top + after) - 1e-30))

@@ -1,0 +1,115 @@
+"""Who gets in. Limits hold for the whole server, over all its workers."""
+
+import asyncio
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+from dereverb.engine.plan import Plan
+from dereverb.server.capacity import costs
+from dereverb.server.refusals import Refusal
+from dereverb.server.settings import Settings
+from dereverb.server.telemetry.counters import MEAN_LIVE_CORES, SharedCounters
+from dereverb.system.limits import usable_cores
+
+_ONE_CORE = 40  # A stream whose nominal cost is more cannot keep up with real time.
+_TOO_COSTLY_TO_MEASURE = 160  # Nor can one like this on any machine, so it is not even measured.
+_SATURATED = 0.8  # The share of the cores at which no stream is let in, whatever was estimated.
+
+Release = Callable[[], None]
+
+
+def calibrated(settings: Settings) -> Settings:
+    """With the limit on load that this machine can keep live, unless the operator has set one."""
+    if not _is_calibrated(settings):
+        return settings
+    limit = round(costs.MAX_UTILISATION * _cores(settings) / costs.cores_for(costs.TYPICAL), 1)
+    measured = settings.model_copy(update={"max_load": limit})
+    measured.model_fields_set.discard("max_load")  # It is still a default.
+    return measured
+
+
+def _is_calibrated(settings: Settings) -> bool:
+    return "max_load" not in settings.model_fields_set
+
+
+def _cores(settings: Settings) -> float:
+    return min(usable_cores(), settings.workers)
+
+
+class Admission:
+    def __init__(self, counters: SharedCounters, settings: Settings) -> None:
+        self._counters, self._settings = counters, settings
+        self._max_cores = _SATURATED * _cores(settings) if _is_calibrated(settings) else math.inf
+        self._trials = ThreadPoolExecutor(1, "trial")
+        self.draining = asyncio.Event()
+        self.out_of_time = asyncio.Event()  # The drain has lasted as long as it may.
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self._counters.total("streams") or self._counters.total("uploads"))
+
+    def check_ready(self) -> None:
+        if self.draining.is_set():
+            raise Refusal("draining", "The server is stopping. Try again, or try another.")
+
+    def check_channels(self, channels: int) -> None:
+        if channels > self._settings.max_channels:
+            raise Refusal(
+                "too_many_channels",
+                f"The audio has {channels} channels, and this server takes "
+                f"{self._settings.max_channels}. Send fewer, or raise DEREVERB_MAX_CHANNELS.",
+            )
+
+    async def cost_of(self, plan: Plan) -> float:
+        """Refuses what would never be admitted, however long the client waited."""
+        self.check_channels(plan.channels)
+        cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
+        if _is_calibrated(self._settings):
+            limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))
+            if cost < _TOO_COSTLY_TO_MEASURE:
+                cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
+        if cost > limit:
+            raise Refusal(
+                "stream_too_costly",
+                f"This stream would cost {cost:.1f}, and the limit for one stream is {limit:.3g}. "
+                "Use fewer mics, a lower sample_rate, or shorter filters; or upload it as a file.",
+            )
+        return cost
+
+    def admit_stream(self, cost: float) -> Release:
+        """A shared host can slow down, and an array can turn out to be a costlier call."""
+        self.check_ready()
+        busy, load = map(self._counters.total, (MEAN_LIVE_CORES, "load"))
+        # With few streams, it is uploads or fast senders that keep it busy, and they give way.
+        if busy > self._max_cores and load > self._settings.max_load / 2:
+            raise Refusal(
+                "server_busy",
+                f"Live streams are using {busy:.1f} cores, and one more would make them late. "
+                "Try again shortly, or set DEREVERB_MAX_LOAD.",
+            )
+        return self._claim("stream", {"streams": 1, "load": cost})
+
+    def admit_upload(self) -> Release:
+        return self._claim("upload", {"uploads": 1})
+
+    def _claim(self, route: str, amounts: dict[str, float]) -> Release:
+        def release() -> None:
+            while amounts:  # Emptied, so that a second call does nothing.
+                name, amount = amounts.popitem()
+                self._counters.add(name, -amount)
+
+        self.check_ready()
+        # Claim first and check after: two workers that race may both refuse, but never both admit.
+        for name, amount in amounts.items():
+            self._counters.add(name, amount)
+        for name in amounts:
+            if self._counters.total(name) > (limit := getattr(self._settings, f"max_{name}")):
+                release()
+                raise Refusal(
+                    "server_busy",
+                    f"The server is at its limit on {name} ({limit:g}). "
+                    f"Try again shortly, or raise DEREVERB_MAX_{name.upper()}.",
+                )
+        self._counters.add(f"admitted:{route}")
+        return release

@@ -1,0 +1,87 @@
+"""What a live stream costs, where 1 is smif on 8 microphones at 16 kHz."""
+
+import functools
+import math
+import time
+
+import numpy as np
+
+from dereverb.audio.pcm import LINEAR16
+from dereverb.engine.plan import Plan
+from dereverb.engine.stream import Stream
+from dereverb.options import Options
+
+TYPICAL = Plan.make(16_000, 8, Options())
+_PASSTHROUGH = Plan.make(16_000, 1, Options(method="none"))
+_SOCKET_SHARE = 0.45  # Of a typical stream's nominal cost, which every stream has.
+
+# From the load benchmark: see docs/sizing.md.
+_SOCKET_IN_PASSTHROUGHS = 2.2  # The socket costs this many times a stream that computes nothing.
+_CACHE_PENALTY = 1.2  # With many streams, state comes from memory and not from a cache.
+MAX_UTILISATION = 0.7  # The share of a core that live streams may fill.
+
+_MESSAGES_PER_SECOND, _MESSAGES, _WARM_UP = 50, 15, 3
+_ENOUGH_SECONDS = 0.05
+_EVICTING_BYTES = 2 << 20
+_COSTLY_OPTIONS = {
+    "method",
+    "ctf_length",
+    "t60",
+    "wpe_taps",
+    "denoise",
+    "output_rate",
+    "layout",
+    "playback",
+}
+
+
+def nominal_cost(plan: Plan) -> float:
+    """By its arithmetic, so the same on every machine."""
+    return in_64ths(_SOCKET_SHARE + (1 - _SOCKET_SHARE) * plan.work / TYPICAL.work)
+
+
+def measured_cost(plan: Plan) -> float:
+    """The first stream of each kind is tried out, which takes some tens of milliseconds."""
+    return in_64ths(cores_for(plan) / cores_for(TYPICAL))
+
+
+def in_64ths(cost: float) -> float:
+    """So that sums of costs are exact."""
+    return math.ceil(64 * cost) / 64
+
+
+def cores_for(plan: Plan) -> float:
+    socket = _SOCKET_IN_PASSTHROUGHS * _engine_cores(_kind(_PASSTHROUGH))
+    return socket + _CACHE_PENALTY * _engine_cores(_kind(plan))
+
+
+def _kind(plan: Plan) -> Plan:
+    """The plan without the options that cost nothing."""
+    options = plan.options.model_dump(include=_COSTLY_OPTIONS) | {"mics": plan.mics}
+    return Plan.make(plan.sample_rate, plan.channels, Options(**options))
+
+
+@functools.lru_cache(maxsize=1024)
+def _engine_cores(plan: Plan) -> float:
+    """In 20 ms messages, with the core's own cache emptied before each, as other streams do."""
+    size, random = plan.sample_rate // _MESSAGES_PER_SECOND, np.random.default_rng(0)
+    stream, other_state = Stream.for_plan(plan, lambda _: None), np.zeros(_EVICTING_BYTES, np.uint8)
+    if plan.playback:
+        stream.rehearse(_echo(plan, random))
+    times: list[float] = []
+    while len(times) < _WARM_UP + _MESSAGES and sum(times[_WARM_UP:]) < _ENOUGH_SECONDS:
+        pcm = random.integers(-999, 999, size * plan.channels, np.int16).tobytes()
+        other_state[::64] += 1
+        began = time.thread_time()
+        LINEAR16.encode(stream.process(LINEAR16.decode(pcm).reshape(size, -1)))
+        times.append(time.thread_time() - began)
+    # Where a thread's clock is too coarse to see it, as on Windows, the arithmetic has to do.
+    return float(np.mean(times[_WARM_UP:])) * _MESSAGES_PER_SECOND or 0.01 * nominal_cost(plan)
+
+
+def _echo(
+    plan: Plan, random: np.random.Generator
+) -> np.ndarray[tuple[int, ...], np.dtype[np.float64]]:
+    """The echo filter works only once it has found an echo."""
+    sound = random.normal(0, 0.03, (plan.sample_rate * 2 // 5, 1))
+    return sound + random.normal(0, 0.01, (len(sound), plan.channels))

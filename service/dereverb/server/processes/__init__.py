@@ -1,1 +1,0 @@
-"""The supervisor and its workers, and what they share: sockets, counters, limits and logs."""

@@ -1,0 +1,1 @@
+"""The processes: a `supervisor`, its uvicorn workers, and the `balancer` between them."""

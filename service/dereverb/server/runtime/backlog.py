@@ -1,0 +1,31 @@
+"""Lets a stream that has fallen behind catch up in one step, which costs less than many."""
+
+import asyncio
+from typing import Any
+
+from dereverb.server.streams.protocol import looks_like_control
+
+Event = dict[str, Any]
+
+
+class Backlog(asyncio.Queue[Event]):
+    """Joins binary messages that are waiting. PCM means the same however it is cut."""
+
+    def __init__(self, max_bytes: int) -> None:
+        super().__init__()
+        self._max_bytes = max_bytes
+        self._last: Event = {}
+
+    def put_nowait(self, item: Event) -> None:
+        if not self.empty():
+            waiting, new = self._last.get("bytes"), item.get("bytes")
+            if (
+                waiting
+                and new
+                and len(waiting) + len(new) <= self._max_bytes
+                and not (looks_like_control(waiting) or looks_like_control(new))
+            ):
+                self._last["bytes"] = waiting + new
+                return
+        self._last = item
+        super().put_nowait(item)

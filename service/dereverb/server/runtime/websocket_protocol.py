@@ -1,0 +1,76 @@
+"""uvicorn's websocket protocol, with the changes that cannot be made through ASGI."""
+
+import asyncio
+from typing import Any, cast
+
+from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
+from websockets.frames import Frame, Opcode
+from websockets.http11 import Request
+
+from dereverb.server.runtime.backlog import Backlog
+from dereverb.server.streams.fast_path import EXTENSION, FAILURE, FastPath, Reply
+from dereverb.server.streams.protocol import looks_like_control
+
+OVERSIZE = 2  # Up to this many times our limit on a message, the Error message is ours.
+_MAX_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the event loop.
+
+
+class WebSocketProtocol(WebSocketsSansIOProtocol):
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._max_joined = min(_MAX_JOINED, self.config.ws_max_size // OVERSIZE)
+        self.queue = cast("Any", Backlog(self._max_joined))
+        self._fast_path = FastPath()
+        super().connection_made(transport)
+
+    def handle_connect(self, event: Request) -> None:
+        super().handle_connect(event)
+        if not self.close_sent:
+            cast("Any", self.scope)["extensions"][EXTENSION] = self._fast_path
+
+    def handle_events(self) -> None:
+        if (replies := self._try_fast_path()) is None:
+            return super().handle_events()
+        self.conn.events_received()
+        for reply in replies:
+            if isinstance(reply, bytes):
+                self.conn.send_binary(reply)
+            else:
+                self.conn.send_text(reply.encode())
+        return self.transport.write(b"".join(self.conn.data_to_send()))
+
+    def _try_fast_path(self) -> list[Reply] | None:
+        """It takes what was just read if that is whole messages of audio, and nothing else."""
+        answer, pieces = self._fast_path.answer, []
+        if not (answer and self.queue.empty() and self.writable.is_set()):
+            return None
+        for event in self.conn.events:
+            is_whole = isinstance(event, Frame) and event.opcode is Opcode.BINARY and event.fin
+            if not is_whole or looks_like_control(data := cast("Any", event).data):
+                return None
+            pieces.append(data)
+        if not 0 < len(audio := b"".join(pieces)) <= self._max_joined:
+            return None
+        try:
+            return answer(audio)
+        except Exception as error:
+            self.queue.put_nowait(cast("Any", {"type": "websocket.receive", FAILURE: error}))
+            return []
+
+    def handle_ping(self) -> None:
+        """A peer that does not read gets no more pongs, which would pile up here."""
+        if self.writable.is_set() or self.conn.close_rcvd:
+            super().handle_ping()
+        else:
+            self.conn.data_to_send()
+
+    def handle_parser_exception(self) -> None:
+        """Discard the rest of a refused message. A reset would hide the reason from its sender."""
+        close = self.conn.close_sent
+        if close is None or self.conn.parser_exc is None:
+            super().handle_parser_exception()
+        elif not self.close_sent:
+            self.close_sent = True
+            self.queue.put_nowait({"type": "websocket.disconnect", "code": close.code})
+            self.transport.write(b"".join(self.conn.data_to_send()))
+            self.transport.write_eof()
+            self.close_timer = self.loop.call_later(self.close_timeout, self.transport.close)

@@ -1,0 +1,107 @@
+"""One process of the server: uvicorn, made to drain its streams before it stops."""
+
+import asyncio
+import gc
+import multiprocessing
+import signal
+import socket
+import time
+from collections.abc import Callable
+from types import FrameType
+
+import uvicorn
+
+from dereverb.server.app import create_app
+from dereverb.server.resources import Resources
+from dereverb.server.runtime.balancer import ConnectionBalancer
+from dereverb.server.runtime.http_protocol import http_protocol
+from dereverb.server.runtime.websocket_protocol import OVERSIZE, WebSocketProtocol
+from dereverb.server.settings import Settings
+from dereverb.server.streams.connection import FLUSH_TIMEOUT_SECONDS
+from dereverb.server.telemetry.counters import SharedCounters
+from dereverb.server.transcription.recogniser import Recogniser
+
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
+_TICK_SECONDS = 0.1  # uvicorn's.
+
+
+class Worker(uvicorn.Server):
+    def __init__(
+        self, settings: Settings, counters: SharedCounters, recogniser: Recogniser
+    ) -> None:
+        self._resources = Resources(settings, counters)
+        self._deadline: float | None = None
+        self._last_tick: float | None = None
+        self._interrupted = False
+        self._balancer: ConnectionBalancer | None = None
+        config = uvicorn.Config(
+            create_app(self._resources, recogniser),
+            log_config=None,
+            access_log=False,
+            server_header=False,
+            lifespan="off",
+            http=http_protocol(settings.header_seconds),
+            ws=WebSocketProtocol,
+            ws_per_message_deflate=False,
+            ws_ping_interval=None,  # Audio is proof of life, and a pong can wait behind it.
+            ws_max_size=OVERSIZE * settings.max_message_bytes,
+            timeout_graceful_shutdown=2,
+        )
+        super().__init__(config)
+
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        """uvicorn's own would close every websocket at once."""
+        if sig == signal.SIGINT and self._interrupted:
+            self.should_exit = self.force_exit = True
+        self._interrupted |= sig == signal.SIGINT
+        if self._deadline is None:
+            settings = self._resources.settings
+            longest = max(
+                settings.shutdown_seconds, settings.drain_seconds + FLUSH_TIMEOUT_SECONDS + 1
+            )
+            self._deadline = time.monotonic() + longest
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        if sockets and multiprocessing.parent_process():
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+            await super().startup([])
+            counters, connections = self._resources.counters, self.server_state.connections
+            self._balancer = ConnectionBalancer(
+                sockets[0], counters, connections, self._new_protocol
+            )
+        else:
+            await super().startup(sockets)
+        gc.freeze()  # Or each full collection would pause every stream to walk Numba's objects.
+
+    def _new_protocol(self) -> asyncio.Protocol:
+        protocol: Callable[..., asyncio.Protocol] = self.config.http_protocol_class
+        return protocol(config=self.config, server_state=self.server_state, app_state={})
+
+    async def main_loop(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            accepting = self._balancer and tasks.create_task(self._balancer.run())
+            await super().main_loop()
+            if accepting:
+                accepting.cancel()
+
+    async def on_tick(self, counter: int) -> bool:
+        now, admission = time.monotonic(), self._resources.admission
+        if self._last_tick is not None:
+            lag = max(now - self._last_tick - _TICK_SECONDS, 0)
+            self._resources.metrics.observe("loop_lag_seconds", lag)
+            self._resources.throttle.tick(now - self._last_tick)
+        self._last_tick = now
+        if self._balancer:
+            self._balancer.publish_connections()
+        if self._deadline is not None:
+            admission.draining.set()
+            if now > self._deadline:
+                admission.out_of_time.set()
+            # Idle over all workers: until then this one may have to answer /readyz.
+            is_done = admission.is_idle and not self._has_websockets()
+            self.should_exit |= is_done or admission.out_of_time.is_set()
+        return await super().on_tick(counter)
+
+    def _has_websockets(self) -> bool:
+        """One that is cut before the client answers its close is reset, and can lose output."""
+        return any(isinstance(each, WebSocketProtocol) for each in self.server_state.connections)

@@ -1,0 +1,117 @@
+"""Prometheus metrics, summed over the workers."""
+
+import bisect
+import itertools
+from collections.abc import Iterator
+
+from prometheus_client.metrics_core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+)
+
+from dereverb.server.refusals import STATUSES
+from dereverb.server.settings import Settings
+from dereverb.server.telemetry.counters import (
+    CONNECTIONS,
+    LIVE_CORES,
+    MEAN_LIVE_CORES,
+    SharedCounters,
+)
+
+GAUGES = {
+    "streams": "Open streams.",
+    "uploads": "Uploads in progress.",
+    "load": "Cost of the open streams. 1 is smif on 8 microphones at 16 kHz.",
+    "upload_memory_bytes": "Memory that is set aside for the uploads in progress.",
+    "upload_disk_bytes": "Scratch disk that is set aside for them.",
+}
+WARNINGS = (
+    "dead_channel",
+    "noisy_channel",
+    "duplicate_channel",
+    "channel_recovered",
+    "single_channel",
+    "non_finite_input",
+    "partial_sample",
+    "truncated_input",
+    "wrong_length_in_header",
+    "unequal_lengths",
+    "inputs_realigned",
+    "clock_drift",
+    "corrupt_samples",
+    "silent_microphones",
+    "separate_channels",
+    "surround_sound",
+    "tracks_mixed",
+    "tracks_left_out",
+    "timestamps_jump",
+    "clipped_output",
+    "loudness_not_reached",
+    "suspect_encoding",
+    "playback_unmatched",
+    "playback_late",
+)
+_ROUTES = "stream", "upload"
+_COUNTERS = {
+    "admitted": ("Streams and uploads that were let in.", "route", _ROUTES),
+    "audio_seconds": ("Audio processed.", "route", _ROUTES),
+    "cpu_seconds": ("CPU spent on processing audio.", "route", _ROUTES),
+    "refusals": ("Requests refused, and streams ended by an error.", "code", (*STATUSES, "other")),
+    "warnings": ("Warnings given.", "code", (*WARNINGS, "other")),
+}
+_HISTOGRAMS = {
+    "stream_lag_seconds": "From taking up a message of audio to having answered it.",
+    "loop_lag_seconds": "How long a message may wait to be taken up.",
+}
+_BOUNDS = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0
+_BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name in _HISTOGRAMS}
+
+# These are cleared when their worker dies.
+PER_WORKER_GAUGES = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES]
+COLUMNS = [
+    *PER_WORKER_GAUGES,
+    *(f"{name}:{value}" for name, (_, _, values) in _COUNTERS.items() for value in values),
+    *_HISTOGRAMS,
+    *itertools.chain(*_BUCKETS.values()),
+]
+
+
+class Metrics:
+    def __init__(self, counters: SharedCounters, settings: Settings) -> None:
+        self._counters, self._settings = counters, settings
+
+    def count(self, name: str, label: str) -> None:
+        column = f"{name}:{label}"
+        self._counters.add(column if column in self._counters else f"{name}:other")
+
+    def processed(self, route: str, audio_seconds: float, cpu_seconds: float) -> None:
+        self._counters.add(f"audio_seconds:{route}", audio_seconds)
+        self._counters.add(f"cpu_seconds:{route}", cpu_seconds)
+
+    def observe(self, name: str, seconds: float) -> None:
+        self._counters.add(name, seconds)
+        self._counters.add(_BUCKETS[name][bisect.bisect_left(_BOUNDS, seconds)])
+
+    def collect(self) -> Iterator[Metric]:
+        total = self._counters.total
+        for name, meaning in GAUGES.items():
+            yield GaugeMetricFamily(f"dereverb_{name}", meaning, total(name))
+            limit = getattr(self._settings, f"max_{name}")
+            yield GaugeMetricFamily(f"dereverb_max_{name}", f"The limit on {name}.", limit)
+        for name, (meaning, label, values) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"dereverb_{name}", meaning, labels=[label])
+            for value in values:
+                counter.add_metric([value], total(f"{name}:{value}"))
+            yield counter
+        cpu, audio = (
+            sum(total(f"{name}_seconds:{route}") for route in _ROUTES) for name in ("cpu", "audio")
+        )
+        yield GaugeMetricFamily(
+            "dereverb_cpu_per_audio_second", "Since start.", audio and cpu / audio
+        )
+        for name, meaning in _HISTOGRAMS.items():
+            counts = itertools.accumulate(map(total, _BUCKETS[name]))
+            buckets = list(zip([*map(str, _BOUNDS), "+Inf"], counts, strict=True))
+            yield HistogramMetricFamily(f"dereverb_{name}", meaning, buckets, total(name))

@@ -1,0 +1,1 @@
+"""The machine: its limits, child processes, and the cancelling of long work."""

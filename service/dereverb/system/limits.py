@@ -1,0 +1,54 @@
+"""How many cores, and how much memory, this process may really use."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def usable_cores(cgroups: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
+    """The processors that it may run on, or the tightest CPU quota if that is less."""
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [float(visible or 1)]
+    for group in _groups("cpu", cgroups, membership):
+        numbers = _numbers(group, "cpu.max") or _numbers(
+            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
+        )
+        if numbers and numbers[0] > 0:
+            limits.append(numbers[0] / numbers[1])
+    return min(limits)
+
+
+def default_workers() -> int:
+    return math.ceil(usable_cores())
+
+
+def usable_memory(cgroups: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
+    """The machine's RAM in bytes, or the tightest limit if that is less."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):  # Windows has no sysconf.
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for group in _groups("memory", cgroups, membership):
+        limits += _numbers(group, "memory.max") + _numbers(group, "memory.limit_in_bytes")
+    return min(limits)
+
+
+def _groups(controller: str, cgroups: Path, membership: Path) -> Iterator[Path]:
+    """This process's cgroups, of version 2 and 1, and all above them. Any may hold a limit."""
+    yield from (cgroups, cgroups / controller)
+    with contextlib.suppress(OSError):
+        for line in membership.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if not controllers or controller in controllers.split(","):
+                root, own = cgroups / controller if controllers else cgroups, Path(path.strip("/"))
+                yield from (root / group for group in (own, *own.parents))
+
+
+def _numbers(group: Path, *files: str) -> list[int]:
+    try:
+        return [int(word) for file in files for word in (group / file).read_text().split()]
+    except (OSError, ValueError):  # No such cgroup, or "max".
+        return []

@@ -1,0 +1,266 @@
+import contextlib
+import sys
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+
+from dereverb.system.limits import usable_cores, usable_memory
+from tests.support.server import (
+    CLOSE,
+    DEREVERB,
+    Server,
+    begin_upload,
+    control,
+    handshaken,
+    read_to_end,
+    wait_until,
+)
+from tests.support.sounds import RATE, room, to_int16, wav_bytes
+
+PCM = to_int16(room(1.0)).tobytes()
+WAV = wav_bytes(room(1.0))
+
+
+@pytest.fixture(scope="module")
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("scratch")
+
+
+@pytest.fixture(scope="module")
+def small(scratch):
+    limits = {"max_streams": 3, "max_load": 6, "max_uploads": 1, "max_channels": 16}
+    sizes = {"max_upload_bytes": 1_000_000, "max_duration_seconds": 5, "max_message_bytes": 200_000}
+    with Server(workers=2, env={"TMPDIR": str(scratch)}, **limits, **sizes) as running:
+        yield running
+
+
+def wait_for_rest(server):
+    wait_until(lambda: not any(map(server.metric, ["streams", "uploads", "load"])), 20)
+    wait_until(lambda: not any("(deleted)" in file for file in open_files(server)), 20)
+
+
+def open_files(server):
+    for process in server.family():
+        for link in Path(f"/proc/{process.pid}/fd").glob("*"):
+            with contextlib.suppress(OSError):
+                if int(link.name) > 2:
+                    yield str(link.readlink())
+
+
+def assert_busy(server, limit, **query):
+    with pytest.raises(InvalidStatus) as refusal:
+        server.connect(**query).__enter__()
+    response = refusal.value.response
+    assert (response.status_code, response.headers["Retry-After"]) == (503, "2")
+    assert limit in response.body.decode()
+
+
+def test_the_stream_limit_holds_over_all_workers(small):
+    with contextlib.ExitStack() as stack:
+        admitted = [stack.enter_context(small.connect()) for _ in range(3)]
+        for _ in range(8):
+            assert_busy(small, "DEREVERB_MAX_STREAMS")
+        for each in admitted:
+            each.send(PCM)
+            each.send(CLOSE)
+            assert len(read_to_end(each).audio) == 2 * RATE
+        assert small.stream([PCM]).close_code == 1000
+    wait_for_rest(small)
+
+
+def test_admission_weighs_cost(small):
+    costly = {"channels": 16, "sample_rate": 32_000}
+    with small.connect(**costly):
+        assert_busy(small, "DEREVERB_MAX_LOAD", **costly)
+        assert small.stream([PCM], channels=2).close_code == 1000
+    assert small.stream([], channels=16, sample_rate=192_000).kinds == ["stream_too_costly"]
+    wait_for_rest(small)
+
+
+def test_the_default_limits_admit_the_largest_array(server):
+    assert server.stream([PCM * 3], channels=16, sample_rate=192_000).close_code == 1000
+
+
+def test_channel_and_message_limits(small):
+    assert small.stream([], channels=17, mics="0,1").kinds == ["too_many_channels"]
+    assert small.upload(wav_bytes(np.zeros((9, 17))), mics="0,1").status_code == 413
+    replies = small.stream([PCM, PCM * 2])
+    assert (replies.kinds, len(replies.audio)) == (["Ready", "message_too_large"], 2 * RATE)
+    assert small.stream([PCM * 4]).close_code == 1009
+    assert small.stream([PCM, PCM * 300]).close_code == 1009  # Refused while it is being sent.
+
+
+def test_upload_size_and_duration(small, scratch):
+    with begin_upload(small, 10**10) as connection:
+        assert connection.recv(99).startswith(b"HTTP/1.1 413")
+    assert small.upload(iter([WAV] * 9)).json()["code"] == "upload_too_large"
+    reply = small.upload(wav_bytes(np.zeros((600 * RATE, 2), np.int16), format="FLAC"))
+    assert (reply.status_code, reply.json()["code"]) == (413, "audio_too_long")
+    wait_for_rest(small)
+    assert not list(scratch.iterdir())
+
+
+def test_concurrent_uploads_and_one_that_is_abandoned(small):
+    with begin_upload(small, len(WAV), WAV[:999]):
+        wait_until(lambda: small.metric("uploads"))
+        reply = small.upload(WAV)
+        assert (reply.status_code, reply.headers["retry-after"]) == (503, "2")
+        assert any("(deleted)" in file for file in open_files(small))
+    wait_for_rest(small)
+    assert [small.upload(WAV).status_code for _ in range(10)] == [200] * 10
+
+
+def test_hanging_up_stops_the_work(server):
+    long = wav_bytes(np.tile(to_int16(room(1.0)), (900, 1)))  # Minutes of CPU with these options.
+    before = server.metric("audio_seconds_total", route="upload")
+    with begin_upload(server, len(long), long):
+        time.sleep(1)
+        assert server.metric("uploads") == 1
+    wait_for_rest(server)
+    assert server.metric("audio_seconds_total", route="upload") == before
+
+
+def test_a_full_disk(program):
+    with Server(command=[program("prlimit"), "--fsize=300000", DEREVERB]) as cramped:
+        large, mono = wav_bytes(room(20.0)), wav_bytes(room(3.0, 2))
+        for reply in (
+            cramped.upload(large),
+            cramped.upload(files={"file": large}),
+            cramped.upload(mono, output_rate=192_000),
+            cramped.upload(
+                wav_bytes(room(6.0, 2, 8000), 8000, "PCM_24"), output_rate=192_000, format="flac"
+            ),
+        ):
+            assert (reply.status_code, reply.json()["code"]) == (507, "disk_full")
+        wait_for_rest(cramped)
+        assert cramped.upload(WAV).status_code == 200
+
+
+def test_an_idle_stream_is_answered_and_closed(impatient):
+    with impatient.connect() as connection:
+        connection.send(PCM)
+        for _ in range(10):
+            connection.send(control("KeepAlive"))
+            time.sleep(0.2)
+        connection.send(PCM)
+        replies = read_to_end(connection)
+    assert (replies.kinds, replies.close_code) == (["Ready", "idle_timeout"], 1008)
+    assert len(replies.audio) == 4 * RATE
+
+
+def test_an_idle_upload_is_closed(impatient):
+    with begin_upload(impatient, 999, b"RIFF") as connection:
+        assert connection.recv(99).startswith(b"HTTP/1.1 408")
+
+
+@contextlib.contextmanager
+def simple_device(server, **query):
+    """It sends, and never reads: no pongs, and no audio taken."""
+    with handshaken(server, **query) as (connection, protocol):
+
+        def send(data):
+            protocol.send_binary(data)
+            connection.sendall(b"".join(protocol.data_to_send()))
+
+        yield send
+
+
+def test_audio_is_proof_of_life(impatient):
+    with simple_device(impatient) as send:
+        for _ in range(25):
+            send(PCM[:2560])
+            time.sleep(0.1)
+        assert impatient.metric("streams") == 1
+
+
+def test_a_reader_that_stalls_is_closed(impatient):
+    with simple_device(impatient, output_rate=192_000, output_encoding="float32") as send:
+        with contextlib.suppress(OSError):
+            for _ in range(40):
+                send(PCM)
+        wait_until(lambda: impatient.metric("refusals_total", code="reader_stalled"), 20)
+        wait_for_rest(impatient)
+
+
+def test_a_fast_sender_loses_nothing_and_live_streams_go_on():
+    with Server(workers=1) as shared, shared.connect() as fast, shared.connect() as live:
+        live.recv()
+        live.send(PCM[: 8 * 768])
+        live.recv()
+
+        def flood():
+            with contextlib.suppress(ConnectionClosed):
+                for message in [PCM * 100] * 3 + [CLOSE]:
+                    fast.send(message)
+
+        long = wav_bytes(np.tile(to_int16(room(1.0)), (300, 1)))
+        others = [
+            threading.Thread(target=flood),
+            threading.Thread(target=shared.upload, args=[long]),
+        ]
+        for thread in others:
+            thread.start()
+        # By order, not by the clock: the live stream is answered in the middle of one huge message.
+        seen = set()
+        while (done := shared.metric("audio_seconds_total", route="stream")) < 300:
+            live.send(PCM[: 8 * 192])
+            assert len(live.recv(30)) == 2 * 192
+            seen.add(done // 10)
+        assert len(seen) > 8
+        assert len(read_to_end(fast).audio) == 300 * 2 * RATE
+        for thread in others:
+            thread.join()
+        priorities = {psutil.Process(thread.id).nice() for thread in shared.family()[0].threads()}
+        assert len(priorities) == 2  # The others ran in the background.
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "50000 100000\n"}, 0.5),
+        ({"cpu/cpu.cfs_quota_us": "25000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 0.25),
+        ({"cpu.max": "max 100000\n"}, None),
+        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, None),
+    ],
+)
+def test_a_containers_quota_is_honoured(tmp_path, files, cores):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert usable_cores(tmp_path) == (cores or len(psutil.Process().cpu_affinity()))
+
+
+@pytest.mark.parametrize(("text", "limit"), [("3221225472\n", 3 << 30), ("max\n", float("inf"))])
+def test_a_containers_memory_limit_is_read(tmp_path, text, limit):
+    (tmp_path / "memory.max").write_text(text)
+    assert usable_memory(tmp_path) == limit
+
+
+SLOWED = """import time, dereverb.engine.stream as stream, dereverb.cli as cli
+process = stream.Stream.process
+def slowly(self, block):
+    end = time.thread_time() + len(block) / self.sample_rate / 20 * (self.method == "smif")
+    while time.thread_time() < end:
+        pass
+    return process(self, block)
+stream.Stream.process = slowly
+cli.main()"""
+
+
+def test_admission_follows_what_a_stream_costs_on_this_machine():
+    """Here smif takes a twentieth of a core, and other methods are as quick as ever."""
+    with Server([sys.executable, "-c", SLOWED], workers=1) as slow, contextlib.ExitStack() as stack:
+        limit = slow.metric("max_load")
+        assert 1 < limit < 14
+        for _ in range(int(limit)):
+            stack.enter_context(slow.connect(channels=8))
+        assert_busy(slow, "DEREVERB_MAX_LOAD", channels=8)
+        stack.close()
+        wait_for_rest(slow)
+        stack.enter_context(slow.connect(channels=1, method="wpe"))
+        assert slow.metric("load") < 0.5

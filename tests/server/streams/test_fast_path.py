@@ -1,0 +1,103 @@
+import asyncio
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from websockets.frames import Frame, Opcode
+
+import dereverb
+from dereverb.server.runtime.backlog import Backlog
+from dereverb.server.runtime.websocket_protocol import WebSocketProtocol
+from dereverb.server.streams.fast_path import FastPath
+from tests.support.server import CLOSE, Server, control, read_to_end
+from tests.support.sounds import RATE, room, to_int16
+
+SAMPLES = to_int16(room(0.96))
+BLOCKS = [block.tobytes() for block in np.split(SAMPLES, 20)]  # Each completes some output.
+EXPECTED = to_int16(dereverb.enhance(SAMPLES, RATE)).tobytes()
+
+WATCHED = """import sys, dereverb.cli as cli
+from dereverb.server.streams.protocol import Session
+receive_audio = Session.receive_audio
+def watched(self, data):
+    caller = sys._getframe(2).f_code.co_name
+    print(f"answered by {caller}", file=sys.stderr, flush=True)
+    if data == b"fail":
+        raise ZeroDivisionError
+    return receive_audio(self, data)
+Session.receive_audio = watched
+cli.main()"""
+
+
+@pytest.fixture(scope="module")
+def watched():
+    with Server([sys.executable, "-c", WATCHED], workers=1) as running:
+        yield running
+
+
+def shortcuts(server):
+    return server.log.count("answered by _answer_at_once")
+
+
+def converse(socket, blocks):
+    """As a live device does, it sends nothing while an answer is due."""
+    audio = b""
+    for block in blocks:
+        socket.send(block)
+        audio += socket.recv(30)
+    return audio
+
+
+def test_live_audio_takes_the_shortcut_and_gives_the_same_samples(watched):
+    before = shortcuts(watched), watched.metric("audio_seconds_total", route="stream")
+    with watched.connect() as socket:
+        socket.recv()
+        audio = converse(socket, BLOCKS)
+        socket.send(CLOSE)
+        assert audio + read_to_end(socket).audio == EXPECTED
+    assert shortcuts(watched) - before[0] == len(BLOCKS)
+    assert watched.metric("audio_seconds_total", route="stream") - before[1] == pytest.approx(0.96)
+
+
+def test_audio_does_not_overtake_a_control_message_or_a_fragment(watched):
+    with watched.connect() as socket:
+        for _ in range(5):
+            for n, block in enumerate(BLOCKS):
+                socket.send([block[:100], block[100:]] if n % 3 == 1 else block)
+            socket.send(control("Reset"))
+        outputs = [read_to_end(socket, until="Finalized").audio for _ in range(5)]
+    assert outputs == [EXPECTED] * 5
+
+
+def test_a_fault_on_the_shortcut_ends_that_stream_alone(watched):
+    with watched.connect() as failing, watched.connect() as other:
+        failing.recv(), other.recv()
+        before = shortcuts(watched)
+        failing.send(b"fail")
+        replies = read_to_end(failing)
+        assert shortcuts(watched) == before + 1
+        assert (replies.kinds, replies.close_code) == (["internal_error"], 1011)
+        assert EXPECTED.startswith(converse(other, BLOCKS))
+
+
+def test_bad_audio_on_the_shortcut_is_the_clients_fault(watched):
+    with watched.connect() as socket:
+        socket.recv()
+        before = shortcuts(watched)
+        socket.send(b"OggS" + bytes(60))
+        replies = read_to_end(socket)
+    assert shortcuts(watched) == before + 1
+    assert (replies.kinds, replies.close_code) == (["format_mismatch"], 1008)
+
+
+@pytest.mark.parametrize("is_writable", [True, False])
+def test_replies_do_not_pile_up_for_a_peer_that_does_not_read(is_writable):
+    """Its audio goes the usual way, which waits for the socket and has a time limit."""
+    protocol = WebSocketProtocol.__new__(WebSocketProtocol)
+    protocol.queue, protocol.writable, protocol._max_joined = Backlog(9), asyncio.Event(), 9
+    protocol.conn = SimpleNamespace(events=[Frame(Opcode.BINARY, b"ab")])
+    protocol._fast_path = FastPath(lambda audio: [audio])
+    if is_writable:
+        protocol.writable.set()
+    assert protocol._try_fast_path() == ([b"ab"] if is_writable else None)
