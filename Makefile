@@ -1,6 +1,7 @@
 PYTHON ?= python3
 WORK ?= build/training
-WEIGHTS ?= service/dereverb/dsp/methods/net/weights.npz
+NETWORK ?= live
+WEIGHTS ?= service/dereverb/dsp/methods/$(NETWORK:live=net)/weights.npz
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # With these, glibc keeps a step's large arrays for the next, and does not map them afresh.
@@ -10,8 +11,10 @@ SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
 .PHONY: run test test-core lint bench weights sample lock
 
-run: .venv/for-running
-	$(BIN)/dereverb serve
+# With WHISPER_MODEL, such as base, it transcribes with that model, which is fetched once.
+WHISPER_MODEL ?= $(DEREVERB_ASR_MODEL)
+run: .venv/for-running $(if $(WHISPER_MODEL),.venv/for-whisper)
+	DEREVERB_ASR_MODEL="$(WHISPER_MODEL)" exec $(BIN)/dereverb serve
 
 test: .venv/for-developing
 	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
@@ -27,16 +30,17 @@ lint: .venv/for-developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The quality bench, on the folder AUDIO.
-bench: .venv/for-developing
+bench: .venv/for-developing $(addprefix build/whisper-,tiny base small)
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.quality $(AUDIO)
 
-# Trains smif-net on the folder AUDIO, with the flags in TRAINING. Run it again to resume.
+# Trains NETWORK, live or studio, on the folder AUDIO, with the flags in TRAINING. It resumes.
 weights: .venv/for-training
-	$(TRAIN) $(AUDIO) $(WORK) $(TRAINING)
-	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/network.npz $(WEIGHTS)
+	$(TRAIN) $(AUDIO) $(WORK) --network $(NETWORK) $(TRAINING)
+	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/$(NETWORK).npz $(WEIGHTS)
 
 # Needs espeak-ng.
 sample: .venv/for-developing
@@ -45,7 +49,7 @@ sample: .venv/for-developing
 # Needs uv.
 lock:
 	uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \
-		$(addprefix --extra=,bench dev microphone training) \
+		$(addprefix --extra=,bench convert dev microphone training) \
 		pyproject.toml clients/python/pyproject.toml --output-file requirements.lock
 
 .venv/for-running: $(SOURCES) | $(BIN)/python
@@ -54,6 +58,21 @@ lock:
 
 .venv/for-developing: .venv/for-running
 	$(INSTALL) --editable '.[dev]' --editable 'clients/python[microphone]'
+	touch $@
+
+# OpenAI's own Whisper, converted to the format that faster-whisper reads.
+build/whisper-%: | .venv/for-converting
+	HF_HUB_DISABLE_TELEMETRY=1 $(BIN)/ct2-transformers-converter --model openai/whisper-$* \
+		--copy_files tokenizer.json preprocessor_config.json --quantization int8 \
+		--force --output_dir $@.part
+	mv $@.part $@
+
+.venv/for-whisper: .venv/for-running
+	$(INSTALL) --editable '.[whisper]'
+	touch $@
+
+.venv/for-converting: .venv/for-running
+	$(INSTALL) --editable '.[convert]'
 	touch $@
 
 .venv/for-training: .venv/for-running

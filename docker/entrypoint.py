@@ -40,6 +40,11 @@ def main() -> None:
             subprocess.run(
                 [sys.executable, __file__, "compile"], env=os.environ | target(level), check=True
             )
+    elif sys.argv[1:2] == ["fetch-model"]:
+        from dereverb.server.transcription import whisper_process
+
+        for name in filter(None, sys.argv[2:]):
+            whisper_process.load(name, threads=1)
     elif sys.argv[1:] == ["check-health"]:
         server = http.client.HTTPConnection("127.0.0.1", int(os.environ.get("DEREVERB_PORT", 8000)))
         server.request("GET", "/readyz")

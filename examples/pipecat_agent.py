@@ -6,18 +6,18 @@ import sys
 import soundfile
 from pipecat.frames.frames import EndFrame, InputAudioRawFrame
 from pipecat.pipeline.pipeline import Pipeline
-from pipecat.pipeline.runner import PipelineRunner
-from pipecat.pipeline.task import PipelineParams, PipelineTask
+from pipecat.pipeline.worker import PipelineParams, PipelineWorker
 from pipecat.processors.frame_processor import FrameProcessor
 from pipecat.transports.base_input import BaseInputTransport
 from pipecat.transports.base_transport import TransportParams
+from pipecat.workers.runner import WorkerRunner
 
 from dereverb.pipecat import DereverbFilter
 
 samples, rate = soundfile.read(sys.argv[1], dtype="int16", always_2d=True)
 
-# The one line. Any transport's parameters take it.
-params = TransportParams(audio_in_enabled=True, audio_in_filter=DereverbFilter())
+dereverb_filter = DereverbFilter()
+params = TransportParams(audio_in_enabled=True, audio_in_filter=dereverb_filter)
 
 
 class Caller(BaseInputTransport):
@@ -38,14 +38,18 @@ class Listener(FrameProcessor):
         if isinstance(frame, InputAudioRawFrame):
             output.buffer_write(frame.audio, "int16")
             if output.frames == len(samples):
-                await task.queue_frame(EndFrame())
+                await worker.queue_frame(EndFrame())
 
 
 async def main():
-    global task
+    global worker
+    # A live agent need not wait. A file would be over before a first run's kernels were compiled.
+    await dereverb_filter.wait_until_ready()
     pipeline = Pipeline([Caller(params), Listener()])
-    task = PipelineTask(pipeline, params=PipelineParams(audio_in_sample_rate=rate))
-    await PipelineRunner().run(task)
+    worker = PipelineWorker(pipeline, params=PipelineParams(audio_in_sample_rate=rate))
+    runner = WorkerRunner()
+    await runner.add_workers(worker)
+    await runner.run()
 
 
 with soundfile.SoundFile(sys.argv[2], "w", rate, 1) as output:

@@ -12,6 +12,8 @@ import soundfile
 import dereverb
 from dereverb.dsp.methods.net import network as runtime
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
+from dereverb.dsp.methods.studio import network as studio_runtime
+from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
 from tests.support.sounds import RATE, ROOT, agreement_db, scene
 from training import corpus
 from training.examples import observe
@@ -86,23 +88,57 @@ def test_the_kernels_run_a_network_of_any_size_as_pytorch_does(torch, sizes):
     assert np.abs(theirs / linear[:, 0].numpy()).std() > 0.05
 
 
-def test_training_sees_what_the_product_computes(torch, corpora):
+@pytest.mark.parametrize(("recipe", "method"), [("live", "smif-net"), ("studio", "studio")])
+def test_training_sees_what_the_product_computes(torch, corpora, recipe, method):
     from training import checkpoints, train
 
-    made = make_scene(np.random.default_rng(2), corpora[0], "room", RATE)
-    _, theirs = train.enhance(train.restore(checkpoints.load(runtime.WEIGHTS)), made)
-    ours = dereverb.enhance(made.heard, RATE, method="smif-net")[: len(theirs)]
-    assert agreement_db(theirs[RATE:] * made.level, ours[RATE:]) > 30
+    made, recipe = (
+        make_scene(np.random.default_rng(2), corpora[0], "room", RATE),
+        train.RECIPES[recipe],
+    )
+    saved = checkpoints.load(runtime.WEIGHTS if method == "smif-net" else studio_runtime.WEIGHTS)
+    target, theirs = train.enhance(train.restore(saved, recipe.network), recipe.observe(made))
+    ours = dereverb.enhance(made.heard, RATE, method=method)[: len(theirs)]
+    assert agreement_db(made.target[: len(target)], target * made.level) > 60
+    assert agreement_db(theirs[RATE:] * made.level, ours[RATE:]) > (
+        30 if method == "smif-net" else 15
+    )
 
 
-def test_the_recipe_runs_resumes_and_writes_what_the_product_reads(torch, folder):
+def test_numpy_runs_the_studio_network_as_pytorch_does(torch):
+    from training.model import Shape
+    from training.studio import Network
+
+    torch.manual_seed(0)
+    model = Network(Shape()).requires_grad_(False)
+    for weights in model.parameters():
+        weights += 0.05 * torch.randn_like(weights)
+    features = torch.randn(70, 1, BANDS, FEATURES + EXTRA_FEATURES)
+    spectra = torch.randn(70, 1, 3, len(BAND_OF_BIN), dtype=torch.complex64)
+    theirs = model.enhance(model(features, model.new_state(1))[0], spectra)[:, 0].numpy()
+    network = studio_runtime.Network({name: x.numpy() for name, x in model.state_dict().items()})
+    ours = studio_runtime.apply_masks(
+        network.logits(features[:, 0].numpy()), *spectra[:, 0].numpy().swapaxes(0, 1)
+    )
+    assert np.abs(ours - theirs).max() < 1e-3
+
+
+@pytest.mark.parametrize("network", ["live", "studio"])
+def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
     def make_weights(steps):
         flags = f"TRAINING=--steps {steps} --rows 1 --validation 0"
         places = f"AUDIO={folder}", f"WORK={folder / 'work'}", f"WEIGHTS={folder / 'new.npz'}"
-        command = ["make", "--old-file=.venv/for-training", "weights", *places, flags]
+        command = [
+            "make",
+            "--old-file=.venv/for-training",
+            "weights",
+            f"NETWORK={network}",
+            *places,
+            flags,
+        ]
         subprocess.run([*command, f"BIN={Path(sys.executable).parent}"], cwd=ROOT, check=True)
         with np.load(folder / "new.npz") as weights:
-            return runtime.build(weights).parameters, json.loads(str(weights["about"]))["step"]
+            return weights["embed.weight"], json.loads(str(weights["about"]))["step"]
 
     (first, step), (second, next_step) = make_weights(2), make_weights(3)
     assert (step, next_step) == (2, 3)

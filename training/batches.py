@@ -10,7 +10,6 @@ from torch import Tensor
 from training.examples import FRAMES, Example
 from training.model import State
 
-CHUNK = 66  # Frames in a step.
 _PASSES = 3  # Over each scene. Making one costs nearly as much as a pass.
 _CONTINUES = 0.25  # The share of passes that inherit a state, as a long stream does.
 
@@ -30,12 +29,19 @@ class Batches:
         new_state: State,
         random: np.random.Generator,
         pool: int,
+        chunk: int,
     ) -> None:
-        """`new_state` is that of one row."""
+        """`new_state` is that of one row, and `chunk` is the number of frames in a step."""
+        self._chunk = chunk
         self._make_example, self._new_state, self._random = make_example, new_state, random
         # They are staggered, so that they do not all start or end together.
         self._streams = [
-            _Stream(make_example(), new_state, n * CHUNK % (FRAMES - CHUNK), 1 + n % _PASSES)
+            _Stream(
+                make_example(),
+                new_state,
+                n % (FRAMES // chunk) * chunk,
+                1 + n // (FRAMES // chunk) % _PASSES,
+            )
             for n in range(pool)
         ]
         self._drawn: list[_Stream] = []
@@ -45,7 +51,9 @@ class Batches:
         self._drawn = [
             self._streams[n] for n in self._random.permutation(len(self._streams))[:rows]
         ]
-        chunks = [(each.example, slice(each.frame, each.frame + CHUNK)) for each in self._drawn]
+        chunks = [
+            (each.example, slice(each.frame, each.frame + self._chunk)) for each in self._drawn
+        ]
         features = np.stack([example.features[frames] for example, frames in chunks], axis=1)
         spectra = np.stack([example.spectra[frames] for example, frames in chunks], axis=1)
         states = zip(*(each.state for each in self._drawn), strict=True)
@@ -56,8 +64,8 @@ class Batches:
         """Takes the state at the end of the batch that was drawn last."""
         for row, stream in enumerate(self._drawn):
             stream.state = [part[row : row + 1].detach().float().clone() for part in state]
-            stream.frame += CHUNK
-            if stream.frame + CHUNK > FRAMES:
+            stream.frame += self._chunk
+            if stream.frame + self._chunk > FRAMES:
                 stream.frame, stream.passes_left = 0, stream.passes_left - 1
                 if not stream.passes_left:
                     stream.example, stream.passes_left = self._make_example(), _PASSES

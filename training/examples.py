@@ -1,6 +1,7 @@
 """Scenes as the live network will see them, by the product's own code."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,12 +23,20 @@ _SHORT_DELAY = 0.1  # An echo this prompt can be told from a talker before the c
 @dataclass(frozen=True)
 class Example:
     features: np.ndarray  # (frames, BANDS, FEATURES)
-    # (frames, 3, bins): the linear stage, the reference and the target, over the scene's level.
-    # All are zero in a frame that no network could be expected to get right.
+    # (frames, kinds, bins), over the scene's level: the linear stage, the reference, and last the
+    # target. All are zero in a frame that no network could be expected to get right.
     spectra: np.ndarray
 
 
-def observe(scene: Scene) -> Example:
+class Analysis(NamedTuple):
+    setup: Setup
+    heard: np.ndarray  # (frames, mics, bins), without what the echo canceller takes.
+    echo: Echo | None
+    target: np.ndarray
+    weights: np.ndarray  # For an example's spectra.
+
+
+def analyse(scene: Scene) -> Analysis:
     framing = Framing.at(scene.rate, SMIF_WINDOW)
     low = replace(framing, max_tiles=TILES)
     bins, channels = low.padded_bins, scene.heard.shape[1]
@@ -35,12 +44,11 @@ def observe(scene: Scene) -> Example:
     canceller = channels > scene.mics and EchoCanceller(framing, scene.mics, 1, lambda _: None)
     samples, size = np.column_stack([scene.heard, scene.target]), BATCH * framing.hop
     heard, echo = np.empty((FRAMES, scene.mics, bins), np.complex64), Echo.silent(FRAMES, bins)
-    result = np.zeros((FRAMES, 3, len(BAND_OF_BIN)), np.complex64)
-    is_fair = np.ones(FRAMES, bool)
+    target, is_fair = np.empty((FRAMES, bins), np.complex64), np.ones(FRAMES, bool)
     for batch in range(FRAMES // BATCH):
         frames = slice(batch * BATCH, (batch + 1) * BATCH)
         spectra = analyser.process(samples[batch * size : (batch + 1) * size])
-        result[frames, 2, :bins], spectra = spectra[:, -1, :bins], spectra[:, :-1]
+        target[frames], spectra = spectra[:, -1, :bins], spectra[:, :-1]
         if canceller:
             is_fair[frames] = canceller.is_locked or scene.echo_delay < _SHORT_DELAY
             spectra, known = canceller.process(spectra)
@@ -48,8 +56,16 @@ def observe(scene: Scene) -> Example:
                 echo.removed[frames] = known.removed[:, :bins]
                 echo.playback[frames] = known.playback[:, :bins]
         heard[frames] = spectra[:, :, :bins]
-    linear = linear_stage(Setup(scene.mics, low, Options())).process(heard)
-    features = FeatureTracker(low.tiles).process(heard, linear, echo if canceller else None)
-    result[:, 0, :bins], result[:, 1, :bins] = linear.output, heard[:, 0]
-    result *= np.float32(is_fair[:, None, None] * RATE / (scene.rate * scene.level))
-    return Example(features.astype(np.float16), result)
+    weights = np.float32(is_fair[:, None, None] * RATE / (scene.rate * scene.level))
+    return Analysis(
+        Setup(scene.mics, low, Options()), heard, echo if canceller else None, target, weights
+    )
+
+
+def observe(scene: Scene) -> Example:
+    setup, heard, echo, target, weights = analyse(scene)
+    linear = linear_stage(setup).process(heard)
+    features = FeatureTracker(setup.framing.tiles).process(heard, linear, echo)
+    spectra = np.zeros((FRAMES, 3, len(BAND_OF_BIN)), np.complex64)
+    spectra[:, :, : heard.shape[2]] = np.stack([linear.output, heard[:, 0], target], axis=1)
+    return Example(features.astype(np.float16), spectra * weights)

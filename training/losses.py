@@ -44,7 +44,7 @@ _THIRD_OCTAVES = torch.tensor(
 
 def synthesise(spectra: Tensor) -> Tensor:
     """(frames, rows, bins) to (rows, samples), leaving out the ends that lack their overlap."""
-    frames = torch.fft.irfft(spectra.transpose(0, 1), FRAMING.length) * _SYNTHESIS
+    frames = torch.fft.irfft(spectra.transpose(0, 1), FRAMING.length, norm="ortho") * _SYNTHESIS
     hops, count = frames.unflatten(2, (OVERLAP, -1)).unbind(2), len(spectra) - OVERLAP + 1
     return sum(hop[:, OVERLAP - 1 - n :][:, :count] for n, hop in enumerate(hops)).flatten(1)
 

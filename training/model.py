@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
-from dereverb.dsp.methods.net.network import MAX_GAIN
+from dereverb.dsp.methods.net.network import GATHER_SCALE, MAX_GAIN
 
 PATCH = 4  # Bands at each position of the outer layers.
 State = list[Tensor]  # Each LSTM's hidden state and then its cell, as (rows, positions, units).
@@ -90,19 +90,26 @@ class Network(nn.Module):
     def forward(self, features: Tensor, state: State) -> tuple[Tensor, State]:
         """(frames, rows, BANDS, FEATURES) in; two logits for each band out, and the new state."""
         frames, rows = features.shape[:2]
-        patches, new_state = features.view(frames, rows, -1, PATCH * FEATURES), []
-        embedded = (self.embed(patches) + self.position).relu_()
+        patches = features.view(frames, rows, -1, PATCH * FEATURES)
+        decoded, new_state = self.trunk(self.embed(patches), state)
+        return (self.head(decoded) + self.direct(patches)).view(frames, rows, BANDS, 2), new_state
+
+    def trunk(self, embedded: Tensor, state: State) -> tuple[Tensor, State]:
+        (frames, rows), new_state = embedded.shape[:2], []
+        embedded = (embedded + self.position).relu_()
         skip = embedded + self.encode(embedded).relu_()
         x = self.down(skip)
         for number, block in enumerate(self.blocks):
             x = block(x, state, new_state)
             if number == 0 and self.shape.full_band:
-                gathered = self.gather(x.reshape(frames, rows, 1, -1)).relu_()
+                gathered = self.gather(x.reshape(frames, rows, 1, -1) * GATHER_SCALE).relu_()
                 x = x + self.full_band(gathered, state, new_state).view_as(x)
         x = skip + self.up(x).view_as(skip)
-        x = self.decode(x).relu_()
-        logits = self.head(x) + self.direct(patches)
-        return logits.view(frames, rows, BANDS, 2), new_state
+        return self.decode(x).relu_(), new_state
+
+    def enhance(self, logits: Tensor, spectra: Tensor) -> Tensor:
+        """Takes the spectra of an `Example`."""
+        return apply_masks(logits, spectra[:, :, 0], spectra[:, :, 1])
 
 
 def apply_masks(logits: Tensor, linear: Tensor, reference: Tensor) -> Tensor:

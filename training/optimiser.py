@@ -6,7 +6,9 @@ PyTorch's own Muon works in bfloat16, which takes most of a step on a processor 
 import torch
 from torch import Tensor, nn
 
-_MOMENTUM, _WEIGHT_DECAY = 0.93, 0.02
+_MOMENTUM = 0.93
+_WEIGHT_DECAY = 0.1  # With less, activations grow until the LSTMs saturate.
+_MUON_OVER_ADAM = 2.0
 _NOT_HIDDEN = "position", "head", "direct"
 _WARM_UP_STEPS, _COOL_DOWN = 60, 0.5  # The second is a share of the run.
 
@@ -30,7 +32,8 @@ class Optimiser:
         for weights, momentum in zip(self._matrices, self._momenta, strict=True):
             momentum.lerp_(weights.grad, 1 - _MOMENTUM)
             update = _orthogonalised(weights.grad.lerp(momentum, _MOMENTUM).flatten(1))
-            scale = 0.2 * max(update.shape) ** 0.5  # To the size of Adam's updates.
+            # The same change of output for each layer, however many inputs it has.
+            scale = _MUON_OVER_ADAM * max(update.shape[0] / update.shape[1], 1) ** 0.5
             weights.mul_(1 - rate * _WEIGHT_DECAY).sub_(
                 update.view(weights.shape), alpha=rate * scale
             )

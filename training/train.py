@@ -1,10 +1,12 @@
-"""Trains the live network on scenes made as it goes. Run it again to resume."""
+"""Trains a network on scenes made as it goes. Run it again to resume."""
 
 import argparse
 import os
 import time
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
+from typing import NamedTuple
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -12,11 +14,13 @@ import numpy as np
 import torch
 from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
-from training import checkpoints, corpus
+from dereverb.dsp.methods.net.network import WEIGHTS
+from dereverb.dsp.methods.studio.network import LOOK_AHEAD
+from training import checkpoints, corpus, studio
 from training.batches import Batches
-from training.examples import observe
+from training.examples import Example, observe
 from training.losses import LossWeights, loss, synthesise
-from training.model import Network, Shape, apply_masks
+from training.model import Network, Shape
 from training.optimiser import Optimiser
 from training.scenes import KINDS, Scene, make_scene
 from training.signals import choose
@@ -25,50 +29,78 @@ from training.validation import score, validation_scenes
 _CHECKPOINT_EVERY = 500
 
 
-def restore(saved: checkpoints.Checkpoint) -> Network:
-    network = Network(Shape(**saved.shape))
-    network.load_state_dict(saved.weights)
+class Recipe(NamedTuple):
+    network: type[Network]
+    observe: Callable[[Scene], Example]
+    kinds: dict[str, int]
+    chunk: int  # Frames in a step.
+    rows: int  # Scenes in a step.
+    steps: int
+
+
+RECIPES = {
+    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000),
+    "studio": Recipe(
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=20_000
+    ),
+}
+
+
+def restore(saved: checkpoints.Checkpoint, kind: type[Network] = Network) -> Network:
+    """The studio network takes the live one's weights too, as its start."""
+    network = kind(Shape(**saved.shape))
+    network.load_state_dict(network.state_dict() | saved.weights)
     return network
 
 
 @torch.no_grad()
-def enhance(network: Network, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
-    """The scene's target, and the network's output."""
-    example = observe(scene)
-    features = torch.from_numpy(example.features).float()[:, None]
-    linear, reference, target = torch.from_numpy(example.spectra)[:, None].unbind(2)
-    output = apply_masks(network(features, network.new_state(1))[0], linear, reference)
-    return synthesise(target)[0].numpy(), synthesise(output)[0].numpy()
+def enhance(network: Network, example: Example) -> tuple[np.ndarray, np.ndarray]:
+    """The target, and the network's output."""
+    features, spectra = (
+        torch.from_numpy(each)[:, None] for each in (example.features, example.spectra)
+    )
+    output = network.enhance(network(features.float(), network.new_state(1))[0], spectra)
+    return synthesise(spectra[:, :, -1])[0].numpy(), synthesise(output)[0].numpy()
 
 
 def train(arguments: argparse.Namespace) -> None:
-    path = arguments.work / f"{arguments.name}.npz"
+    recipe, path = (
+        RECIPES[arguments.network],
+        arguments.work / f"{arguments.name or arguments.network}.npz",
+    )
+    rows, steps = (
+        arguments.rows or recipe.rows,
+        recipe.steps if arguments.steps is None else arguments.steps,
+    )
     training, held_out = corpus.load(arguments.audio, arguments.work)
     torch.manual_seed(0)
     network, done = Network(_from_flags(Shape, arguments)), 0
     if path.exists():
         saved = checkpoints.load(path)
-        network, done = restore(saved), saved.step
+        network, done = restore(saved, recipe.network), saved.step
+    elif recipe.network is not Network:
+        network = restore(checkpoints.load(WEIGHTS), recipe.network)
+        checkpoints.save(path, network, 0)
     average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
     optimiser, weights = Optimiser(network, arguments.rate), _from_flags(LossWeights, arguments)
     random = np.random.default_rng([1, 1, done])
     batches = Batches(
-        lambda: observe(make_scene(random, training, choose(random, KINDS))),
+        lambda: recipe.observe(make_scene(random, training, choose(random, recipe.kinds))),
         network.new_state(1),
         random,
-        pool=arguments.rows * 10 * (done < arguments.steps),
+        pool=rows * 10 * (done < steps),
+        chunk=recipe.chunk,
     )
     began, losses = time.process_time(), []
     start = began
-    for step in range(done + 1, arguments.steps + 1):
-        progress = step / arguments.steps
+    for step in range(done + 1, steps + 1):
+        progress = step / steps
         if arguments.minutes:
             progress = min((time.process_time() - start) / 60 / arguments.minutes, 1)
-        features, spectra, state = batches.draw(arguments.rows)
-        linear, reference, target = spectra.unbind(2)
+        features, spectra, state = batches.draw(rows)
         with torch.autocast("cpu", torch.bfloat16, enabled=arguments.bfloat16):
             logits, state = network(features, state)
-        error = loss(apply_masks(logits, linear, reference), target, weights)
+        error = loss(network.enhance(logits, spectra), spectra[:, :, -1], weights)
         network.zero_grad()
         error.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.3, error_if_nonfinite=True)
@@ -85,7 +117,10 @@ def train(arguments: argparse.Namespace) -> None:
             break
     if arguments.validation:
         scenes = validation_scenes(held_out, arguments.validation)
-        print(score((scene, *enhance(average.module, scene)) for scene in scenes), flush=True)
+        print(
+            score((scene, *enhance(average.module, recipe.observe(scene))) for scene in scenes),
+            flush=True,
+        )
 
 
 def _from_flags(kind: type, arguments: argparse.Namespace):
@@ -96,14 +131,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
     parser.add_argument("work", type=Path, help="for the decoded audio and the checkpoint")
-    parser.add_argument("--name", default="network", help="of the checkpoint")
-    parser.add_argument("--steps", type=int, default=60_000)
+    parser.add_argument("--network", choices=RECIPES, default="live")
+    parser.add_argument("--name", help="of the checkpoint, if not the network's")
+    parser.add_argument("--steps", type=int)
     parser.add_argument("--minutes", type=float, help="of CPU time, to compare designs fairly")
     parser.add_argument("--validation", type=int, default=5, help="rounds of 16 scenes")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--bfloat16", action="store_true", help="faster, if the processor has it")
     design = parser.add_argument_group("design")
-    design.add_argument("--rows", type=int, default=8, help="scenes in a batch")
+    design.add_argument("--rows", type=int, help="scenes in a batch")
     design.add_argument("--rate", type=float, default=4e-3)
     design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
     for field in *fields(Shape), *fields(LossWeights):

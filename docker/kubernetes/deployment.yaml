@@ -18,6 +18,8 @@ spec:
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true
+        fsGroup: 10001
+        fsGroupChangePolicy: OnRootMismatch
         seccompProfile: { type: RuntimeDefault }
       topologySpreadConstraints:
         - maxSkew: 1
@@ -30,6 +32,8 @@ spec:
           image: dereverb:0.1.0 # Set this to where you pushed it.
           ports:
             - { name: http, containerPort: 8000 }
+          env: # Without a shared volume this cannot be written, and clients do without jobs.
+            - { name: DEREVERB_JOBS_DIR, value: /jobs/dereverb }
           envFrom:
             - secretRef: { name: dereverb } # DEREVERB_API_KEYS, and any other setting.
           resources: # The CPU limit sets the workers, and with the memory limit the other limits.
@@ -56,5 +60,6 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: uploads, mountPath: /tmp }
+            # For jobs, mount a ReadWriteMany claim at /jobs: see docs/guides/deploying.md.
       volumes:
         - { name: uploads, emptyDir: { sizeLimit: 17Gi } } # Above DEREVERB_MAX_UPLOAD_DISK_BYTES.

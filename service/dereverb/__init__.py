@@ -14,8 +14,8 @@ from dereverb.errors import (
 if TYPE_CHECKING:
     from dereverb.engine.stream import Stream
     from dereverb.options import FileOptions, Options, StreamOptions
+    from dereverb.recordings.arrays import enhance
     from dereverb.recordings.files import Report, enhance_file
-    from dereverb.recordings.passes import enhance
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,7 +40,7 @@ _HOMES = {
     "StreamOptions": "options",
     "Report": "recordings.files",
     "Stream": "engine.stream",
-    "enhance": "recordings.passes",
+    "enhance": "recordings.arrays",
     "enhance_file": "recordings.files",
 }
 

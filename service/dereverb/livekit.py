@@ -1,12 +1,12 @@
 """A frame processor for LiveKit: `AudioInputOptions(noise_cancellation=Dereverb())`."""
 
 import asyncio
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Unpack
 
-from dereverb.engine.frame_filter import FrameFilter, agent_options
-from dereverb.engine.stream import warm_up
+from dereverb.engine.frame_filter import FrameFilter, agent_options, check_options, until_warm
+from dereverb.engine.warm_up import is_warm, load_from_cache
 from dereverb.errors import MissingExtra
+from dereverb.options import StreamOptions
 
 try:
     from livekit import rtc
@@ -14,31 +14,36 @@ except ImportError as error:
     raise MissingExtra.named("livekit", "dereverb.livekit") from error
 
 
-def _start_warming_up() -> Future[None]:
-    """LiveKit has no step before the first frame, so this is done on import, as plugins are."""
-    helper = ThreadPoolExecutor(1, "dereverb")
-    warming = helper.submit(warm_up)
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        warming.result()
-    helper.shutdown(wait=warming.done())
-    return warming
-
-
-_warming = _start_warming_up()
+try:
+    asyncio.get_running_loop()
+except RuntimeError:
+    # LiveKit has no step before the first frame, so kernels are loaded on import, as plugins are.
+    _ = load_from_cache("all") or load_from_cache("mono")
 
 
 class Dereverb(rtc.FrameProcessor[rtc.AudioFrame]):
-    """Keywords are the fields of `Options`. By default it runs smif-net, set for recognition.
+    """Cleans one participant's track. By default it runs smif-net, set for recognition.
 
-    Every frame comes back in its own format, 48 ms late. Use one for each participant. If this
-    module was imported on an event loop, sound passes unchanged until the kernels are ready.
+    Every frame comes back in its own format, 48 ms late. Until the kernels are ready, sound passes
+    unchanged.
+
+    Args:
+        options: See `dereverb.StreamOptions`.
+
+    Raises:
+        OptionError: An option is unknown, out of range, or not for live audio.
     """
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Unpack[StreamOptions]) -> None:
         self._options, self._enabled = agent_options(options), True
+        self._need = check_options(self._options, None)
         self._filter: FrameFilter | None = None
+        self._publication: tuple[str, str, str] | None = None
+        is_warm(self._need)
+
+    async def wait_until_ready(self) -> None:
+        """Returns once sound will be enhanced. On a first run, the kernels have to be compiled."""
+        await until_warm(self._need)
 
     @property
     def enabled(self) -> bool:
@@ -51,13 +56,20 @@ class Dereverb(rtc.FrameProcessor[rtc.AudioFrame]):
         self._enabled = value
 
     def _process(self, frame: rtc.AudioFrame) -> rtc.AudioFrame:
-        if not self._enabled:
+        if not (self._enabled and frame.num_channels and frame.samples_per_channel):
             return frame
-        layout = frame.sample_rate, frame.num_channels
-        if not self._filter or self._filter.format != layout:
-            self._filter = FrameFilter(*layout, self._options)
-        pcm = self._filter.process(frame.data.cast("B"), _warming.done())
-        return rtc.AudioFrame(pcm, *layout, frame.samples_per_channel, userdata=frame.userdata)
+        pcm_format = frame.sample_rate, frame.num_channels
+        if not self._filter or self._filter.format != pcm_format:
+            self._filter = FrameFilter(*pcm_format, self._options)
+        pcm = self._filter.process(frame.data.cast("B"))
+        return rtc.AudioFrame(pcm, *pcm_format, frame.samples_per_channel, userdata=frame.userdata)
+
+    def _on_stream_info_updated(
+        self, *, room_name: str, participant_identity: str, publication_sid: str
+    ) -> None:
+        publication = room_name, participant_identity, publication_sid
+        if publication != self._publication:  # One talker's last sound must not reach the next.
+            self._publication, self._filter = publication, None
 
     def _on_stream_info_cleared(self) -> None:
         self._filter = None  # The next track may come from another room.

@@ -1,6 +1,8 @@
 """The one options model, shared by the library, the server and the command line."""
 
 import difflib
+import math
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypedDict
 
@@ -22,10 +24,13 @@ MAX_PLAYBACK = 2
 MAX_CHANNELS = 64
 MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
 FRAME_SECONDS = 0.048
+_MAX_SPANS = 1000
+_TIME = r"(?:\d{1,4}:){0,2}(?:\d{1,9}(?:\.\d*)?|\.\d+)"
+_SPAN = re.compile(rf"({_TIME})\s*[-\u2013]\s*({_TIME})?", re.ASCII)
 
 Caseless = BeforeValidator(lambda name: name.strip().lower() if isinstance(name, str) else name)
 MethodName = Literal[
-    "smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "none"
+    "smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "none", "studio"
 ]
 EncodingName = Literal["linear16", "linear24", "linear32", "float32", "mulaw", "alaw"]
 LayoutName = Literal["auto", "array", "separate", "surround"]
@@ -80,6 +85,10 @@ class FileOptions(StreamOptions, total=False):
     """Warm-start the filters on the opening, so that the first words are enhanced as well."""
     loudness: float | None
     """The integrated loudness to reach, from −60 to −5 LUFS."""
+    keep_channels: bool
+    """Give back the input's channels, in its order, where the result would be mono."""
+    bypass: str | Sequence[tuple[float, float | None]] | None
+    """Spans in seconds that pass unprocessed, such as "0-12.5,1800-" or [(0, 12.5)]."""
 
 
 FILES_ONLY = [
@@ -94,7 +103,7 @@ class Options(BaseModel):
 
     method: Annotated[MethodName | None, Caseless] = Field(
         None,
-        description="smif-net sounds best. The default is smif, or wpe for one channel.",
+        description="Best: studio for files, smif-net live. Default: smif, or wpe for mono.",
         examples=["smif-net"],
     )
     mics: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
@@ -136,7 +145,7 @@ class Options(BaseModel):
         examples=[16000],
     )
     strength: float = Field(
-        1, ge=0, le=1, description="How much of smif-beam's or smif-net's final mask is applied."
+        1, ge=0, le=1, description="How much of the mask of smif-beam, smif-net or studio is used."
     )
     layout: Annotated[LayoutName, Caseless] = Field(
         "auto", description="What the channels are: an array, one speaker each, or surround sound."
@@ -154,6 +163,12 @@ class Options(BaseModel):
     rehearse: bool = Field(False, description="Files: warm-start the filters in a first pass.")
     loudness: float | None = Field(
         None, ge=-60, le=-5, description="Files: integrated loudness to reach, in LUFS."
+    )
+    keep_channels: bool = Field(False, description="Files: keep the input's channels, not mono.")
+    bypass: str | None = Field(
+        None,
+        description="Files: spans in seconds that pass unprocessed, such as 0-12.5,1800-.",
+        examples=["0-12.5,1800-"],
     )
 
     @classmethod
@@ -182,6 +197,17 @@ class Options(BaseModel):
             return channels.split(",")
         return (channels,) if isinstance(channels, int) else channels
 
+    @property
+    def bypass_spans(self) -> list[tuple[float, float]]:
+        return parse_spans(self.bypass) if self.bypass else []
+
+    @field_validator("bypass", mode="before")
+    @classmethod
+    def _check_spans(cls, spans: object) -> object:
+        if isinstance(spans, list | tuple):
+            spans = ",".join(map(_span_as_text, spans))
+        return spans if not isinstance(spans, str) or parse_spans(spans) else None
+
     @model_validator(mode="after")
     def _check_together(self) -> Self:
         if self.t60 is not None and self.ctf_length is not None:
@@ -197,6 +223,37 @@ class Options(BaseModel):
                 "is no microphone: take it out of mics"
             )
         return self
+
+
+def parse_spans(text: str) -> list[tuple[float, float]]:
+    """Times are seconds, or m:s or h:m:s. A span without an end lasts to the recording's."""
+    spans = []
+    for part in filter(None, map(str.strip, text.split(",", _MAX_SPANS))):
+        found = _SPAN.fullmatch(part)
+        if not found:
+            raise ValueError(
+                f"Write up to {_MAX_SPANS} spans as START-END in seconds, such as 0-12.5,1800-"
+            )
+        start, end = _seconds(found[1]), _seconds(found[2]) if found[2] else math.inf
+        if end <= start:
+            raise ValueError("A span must end after it starts")
+        spans.append((start, end))
+    return spans
+
+
+def _seconds(time: str) -> float:
+    return float(
+        sum(float(part) * 60**place for place, part in enumerate(reversed(time.split(":"))))
+    )
+
+
+def _span_as_text(span: object) -> str:
+    if not isinstance(span, list | tuple):
+        return str(span)
+    return "-".join(
+        "" if time in (None, math.inf) else f"{time:f}" if isinstance(time, float) else str(time)
+        for time in span
+    )
 
 
 def suggest(name: str, known: Collection[str]) -> str:

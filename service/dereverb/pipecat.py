@@ -1,11 +1,13 @@
 """An audio input filter for Pipecat: `TransportParams(audio_in_filter=DereverbFilter())`."""
 
 import asyncio
-from typing import Any
+import logging
+from typing import Any, Unpack
 
-from dereverb.engine.frame_filter import FrameFilter, agent_options
-from dereverb.engine.stream import warm_up
-from dereverb.errors import MissingExtra
+from dereverb.engine.frame_filter import FrameFilter, agent_options, check_options, until_warm
+from dereverb.engine.warm_up import is_warm, start_warming_up
+from dereverb.errors import DereverbError, MissingExtra
+from dereverb.options import StreamOptions
 
 try:
     from pipecat.audio.filters.base_audio_filter import BaseAudioFilter
@@ -17,21 +19,37 @@ try:
 except ImportError as error:
     raise MissingExtra.named("pipecat", "dereverb.pipecat") from error
 
+_LOADING_SECONDS = 10  # Half of what Pipecat allows for its set-up.
+
 
 class DereverbFilter(BaseAudioFilter):
-    """Keywords are the fields of `Options`. By default it runs smif-net, set for recognition.
+    """Cleans a transport's input. By default it runs smif-net, set for recognition.
 
-    Pipecat does not tell a filter the transport's `audio_in_channels`, so give that as `channels`.
-    Every frame comes back at its own size, 48 ms late, whether the filter is enabled or not.
+    Every frame comes back at its own size, 48 ms late, whether the filter is enabled or not. Until
+    the kernels are ready, sound passes unchanged.
+
+    Args:
+        channels: The transport's `audio_in_channels`, which Pipecat does not tell a filter.
+        options: See `dereverb.StreamOptions`.
+
+    Raises:
+        OptionError: An option is unknown, out of range, not for live audio, or needs more channels.
     """
 
-    def __init__(self, *, channels: int = 1, **options: Any) -> None:
-        agent_options(options)
-        self._channels, self._options, self._enabled = channels, options, True
+    def __init__(self, *, channels: int = 1, **options: Unpack[StreamOptions]) -> None:
+        self._need = check_options(agent_options(options), channels)
+        self._channels, self._enabled = channels, True
+        self._options: dict[str, Any] = dict(options)
         self._filter: FrameFilter | None = None
+        is_warm(self._need)
+
+    async def wait_until_ready(self) -> None:
+        """Returns once sound will be enhanced. On a first run, the kernels have to be compiled."""
+        await until_warm(self._need)
 
     async def start(self, sample_rate: int) -> None:
-        await asyncio.to_thread(warm_up)
+        if not is_warm(self._need):  # It waits for kernels to be loaded, but not compiled.
+            await asyncio.to_thread(start_warming_up(self._need).tried_cache.wait, _LOADING_SECONDS)
         self._filter = FrameFilter(sample_rate, self._channels, agent_options(self._options))
 
     async def stop(self) -> None:
@@ -42,10 +60,14 @@ class DereverbFilter(BaseAudioFilter):
             self._enabled = frame.enable
         elif isinstance(frame, FilterUpdateSettingsFrame):
             options = {**self._options, **frame.settings}
-            complete = agent_options(options)
-            if self._filter:
-                self._filter.reconfigure(complete)
+            try:
+                self._need = check_options(agent_options(options), self._channels)
+            except DereverbError as error:
+                logging.getLogger("dereverb").error("The settings are unchanged. %s", error)
+                return
             self._options = options
+            if self._filter:
+                self._filter.reconfigure(agent_options(options))
 
     async def filter(self, audio: bytes) -> bytes:
         return self._filter.process(audio, self._enabled) if self._filter else audio

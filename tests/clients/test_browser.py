@@ -8,10 +8,11 @@ import soundfile
 from playwright.sync_api import expect, sync_playwright
 
 import dereverb
+from tests.support.jobs import LONG, SLEEPY, WITHOUT_JOBS
 from tests.support.manual import examples
 from tests.support.media import media, pictures
-from tests.support.server import Server
-from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
+from tests.support.server import Server, wait_until
+from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
 
 expect.set_options(timeout=60_000)
 
@@ -61,7 +62,7 @@ def test_the_sample_from_start_to_download(visit, server):
     page = visit(server.url)
     photograph(page, "empty")
     page.get_by_role("button", name="Try the sample").click()
-    expect(page.get_by_role("status")).to_have_text("Enhanced with smif-net.")
+    expect(page.get_by_role("status")).to_have_text("Enhanced with studio.")
     photograph(page, "sample")
     drawn = page.locator("canvas").evaluate_all("all => all.map(each => each.toDataURL())")
     assert len(set(drawn)) == 2
@@ -73,7 +74,7 @@ def test_the_sample_from_start_to_download(visit, server):
     with page.expect_response(re.compile("/v1/dereverb")):
         page.get_by_role("button", name="Enhance again").click()
     name, (enhanced, rate) = download(page)
-    options = {"method": "smif-net", "strength": 0.6, "mics": "2,0", "denoise": True}
+    options = {"method": "studio", "strength": 0.6, "mics": "2,0", "denoise": True}
     expected = to_int16(dereverb.enhance(soundfile.read(SAMPLE)[0], rate, **options))
     assert (name, np.array_equal(enhanced, expected)) == ("sample-enhanced.wav", True)
 
@@ -210,3 +211,40 @@ def test_the_documented_module_runs_on_a_page_of_another_origin(visit, server):
         page.add_script_tag(content=code.replace("http://localhost:8000", other.url), type="module")
         page.wait_for_function("log.some(line => line[0] === 'answered')")
         assert page.evaluate("log.at(-1)") == ["answered", RATE]
+
+
+def test_a_long_file_shows_its_progress_survives_a_reload_and_can_be_cancelled(visit):
+    with Server(SLEEPY, workers=1, api_keys="open/sesame") as server:
+        page = visit(server.url)
+        page.get_by_label("API key").fill("open/sesame")
+        page.get_by_label("Method").select_option("smif")
+        page.get_by_label("Keep the channels").check()
+        page.get_by_label("Leave untouched").fill("0-1")
+        under_way = "id => 0 < document.getElementById(id).value"
+        for is_cancelled in True, False:
+            choose(page, ("talk.wav", LONG))
+            wait_until(lambda: server.metric("jobs_running"))
+            expect(page.get_by_role("status")).to_have_text("Enhancing…")
+            wait_until(lambda: page.evaluate(under_way, "progress"))
+            if is_cancelled:
+                photograph(page, "job")
+                page.get_by_role("button", name="Cancel").click()
+                expect(page.get_by_role("status")).to_have_text("Cancelled.")
+                wait_until(
+                    lambda: page.wait_for_timeout(20) or not any(server.jobs_dir.glob("jobs/*"))
+                )
+        page.reload()
+        expect(page.get_by_role("status")).to_have_text("Enhanced with smif.")
+        photograph(page, "reloaded")
+        name, (enhanced, _) = download(page)
+        expected = dereverb.enhance(read_bytes(LONG), RATE, keep_channels=True, bypass="0-1")
+        assert (name, np.array_equal(enhanced, to_int16(expected))) == ("talk-enhanced.wav", True)
+        assert server.metric("admitted_total", route="job") == 2
+
+
+def test_a_long_file_goes_in_one_request_to_a_server_without_jobs(visit):
+    with Server(WITHOUT_JOBS, workers=1) as server:
+        page = visit(server.url)
+        page.get_by_label("Method").select_option("smif")
+        choose(page, ("talk.wav", LONG))
+        expect(page.get_by_role("status")).to_have_text("Enhanced with smif.")

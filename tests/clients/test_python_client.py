@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import dereverb
 import dereverb_client
-from dereverb_client import AsyncClient, Client
+from dereverb_client import AsyncClient, Client, RequestError
 from dereverb_client.replay import Pcm, Replay
+from tests.support.jobs import LONG, WITHOUT_JOBS
 from tests.support.server import Server, free_port, wait_until
 from tests.support.sounds import RATE, agreement_db, codes, level_db, room, to_int16
 
@@ -171,3 +172,28 @@ def test_replay_answers_each_sample_once_and_in_order(steps):
             replay.rewind()
             unanswered = b""
     assert given_out == audio[::2].tobytes()
+
+
+def test_a_long_file_goes_in_one_request_to_a_server_without_jobs(tmp_path):
+    (tmp_path / "in.wav").write_bytes(LONG)
+    with Server(WITHOUT_JOBS, workers=1) as old:
+        result = Client(old.url).enhance_file(
+            tmp_path / "in.wav", tmp_path / "out.wav", method="none", bypass=[(0, 1.5), (3, None)]
+        )
+    assert (result.method, (tmp_path / "out.wav").stat().st_size > len(LONG) // 3) == ("none", True)
+
+
+def test_a_job_is_deleted_when_it_fails_or_is_cancelled(server, tmp_path):
+    def cancel(_):
+        raise InterruptedError
+
+    paths, before = (tmp_path / "in.wav", tmp_path / "out.wav"), set(server.jobs_dir.glob("jobs/*"))
+    paths[0].write_bytes(LONG)
+    with pytest.raises(InterruptedError):
+        Client(server.url).enhance_file(*paths, on_progress=cancel)
+    with pytest.raises(RequestError, match="channel 7"):
+        Client(server.url).enhance_file(*paths, mics=[0, 7])
+    assert (set(server.jobs_dir.glob("jobs/*")) <= before, list(tmp_path.iterdir())) == (
+        True,
+        [paths[0]],
+    )

@@ -13,19 +13,29 @@ import pytest
 from websockets.sync.client import connect
 
 import dereverb
-from dereverb_client import Client
+from dereverb_client import Client, ServerError
+from tests.support.jobs import LONG, SLEEPY
 from tests.support.server import Server, answers, begin_upload, free_port, wait_until
-from tests.support.sounds import RATE, ROOT, agreement_db, level_db, room, to_int16, wav_bytes
+from tests.support.sounds import (
+    RATE,
+    ROOT,
+    agreement_db,
+    level_db,
+    read_bytes,
+    room,
+    to_int16,
+    wav_bytes,
+)
 
 
 @contextlib.contextmanager
-def balancer(haproxy, *servers):
+def balancer(haproxy, *servers, config=ROOT / "docker/haproxy.cfg"):
     address = f"127.0.0.1:{free_port()}"
     replicas = {f"REPLICA_{n}": f"127.0.0.1:{each.port}" for n, each in enumerate(servers, 1)}
-    command = [haproxy, "-db", "-f", ROOT / "docker/haproxy.cfg"]
+    command = [haproxy, "-db", "-f", config]
     with subprocess.Popen(command, env=os.environ | replicas | {"LISTEN": address}) as process:
         try:
-            wait_until(lambda: answers(f"http://{address}/readyz"), 20)
+            wait_until(lambda: answers(f"http://{address}/readyz"))
             yield address
         finally:
             process.terminate()
@@ -67,7 +77,7 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
     ):
         devices = [pool.submit(device, address) for _ in range(4)]
         try:
-            wait_until(lambda: (one.metric("streams"), two.metric("streams")) == (2, 2), 20)
+            wait_until(lambda: (one.metric("streams"), two.metric("streams")) == (2, 2))
             time.sleep(5)
             for leaving, staying, end in (
                 (one, two, one.stop),
@@ -75,7 +85,7 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
                 (one, two, one.kill),
             ):
                 end()
-                wait_until(lambda: staying.metric("streams") == 4, 20)  # noqa: B023
+                wait_until(lambda: staying.metric("streams") == 4)  # noqa: B023
                 leaving.start()
                 time.sleep(1.5)  # Until HAProxy has seen it.
         finally:
@@ -97,4 +107,31 @@ def test_a_hang_up_reaches_the_job(program, server):
         with begin_upload(SimpleNamespace(port=int(address.split(":")[1])), len(long), long):
             time.sleep(2)
             assert server.metric("uploads") == 1
-        wait_until(lambda: not server.metric("uploads"), 10)
+        wait_until(lambda: not server.metric("uploads"))
+
+
+def test_a_job_outlasts_a_proxys_timeout(program, tmp_path):
+    """The servers sleep through a file, so that an upload is too slow on any machine."""
+    (config := tmp_path / "haproxy.cfg").write_text(
+        (ROOT / "docker/haproxy.cfg").read_text().replace("timeout server 1h", "timeout server 4s")
+    )
+    (tmp_path / "in.wav").write_bytes(LONG)
+    shared, seen = {"workers": 1, "jobs_dir": tmp_path / "jobs"}, []
+    with (
+        Server(SLEEPY, **shared) as a,
+        Server(SLEEPY, **shared) as b,
+        balancer(program("haproxy"), a, b, config=config) as address,
+    ):
+        with pytest.raises(ServerError, match="504"):
+            Client(f"http://{address}", retry_seconds=0).enhance_file(
+                tmp_path / "in.wav", tmp_path / "out.wav", as_job=False
+            )
+        Client(f"http://{address}").enhance_file(
+            tmp_path / "in.wav", tmp_path / "out.wav", on_progress=seen.append
+        )
+    assert (seen == sorted(seen), len(set(seen)) > 3, seen[-1]) == (True, True, 1)
+    assert np.array_equal(
+        read_bytes((tmp_path / "out.wav").read_bytes(), "int16"),
+        to_int16(dereverb.enhance(read_bytes(LONG), RATE)),
+    )
+    assert not any((tmp_path / "jobs/jobs").iterdir())

@@ -142,3 +142,11 @@ def test_enhance_on_each_chunk_points_to_stream_and_keeps_the_sound(method):
     )
     assert all("Stream" in warning.message for (warning,) in warnings)
     assert level_db(np.concatenate(outputs)) > level_db(room(1.0)) - 6
+
+
+def test_a_refused_rehearsal_changes_nothing():
+    stream = dereverb.Stream(RATE, 4, output_rate=8000)
+    with pytest.raises(dereverb.AudioError):
+        stream.rehearse(np.zeros((9, 3)))
+    heard = np.concatenate([stream.process(room()), stream.flush()])
+    assert np.array_equal(heard, dereverb.enhance(room(), RATE, output_rate=8000))

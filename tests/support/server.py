@@ -29,7 +29,8 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_until(condition, seconds=60):
+def wait_until(condition, seconds=200):
+    """The limit only keeps a fault from hanging the tests. None may depend on it."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "gave up waiting"
@@ -54,6 +55,8 @@ class Server:
         self.port = port or free_port()
         self.url = f"http://127.0.0.1:{self.port}"
         self._launch = [*command, "serve", "--port", str(self.port)]
+        self._jobs = tempfile.TemporaryDirectory()
+        self.jobs_dir = Path(settings.setdefault("jobs_dir", self._jobs.name))
         named = {f"DEREVERB_{name.upper()}": str(value) for name, value in settings.items()}
         self._env, self._cwd = {**os.environ, **dict(env), **named}, cwd
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
@@ -83,6 +86,7 @@ class Server:
         if self.process.poll() is None:
             self.kill()
         self._log.close()
+        self._jobs.cleanup()
 
     @property
     def log(self):
@@ -128,9 +132,9 @@ class Server:
 
 
 @contextlib.contextmanager
-def begin_upload(server, length, sent=b"", query="method=wpe&wpe_taps=64"):
+def begin_upload(server, length, sent=b"", query="method=wpe&wpe_taps=64", route="/v1/dereverb"):
     with socket.create_connection(("127.0.0.1", server.port), timeout=20) as connection:
-        head = f"POST /v1/dereverb?{query} HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n"
+        head = f"POST {route}?{query} HTTP/1.1\r\nHost: x\r\nContent-Length: {length}\r\n\r\n"
         connection.sendall(head.encode() + sent)
         yield connection
 

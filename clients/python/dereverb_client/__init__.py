@@ -10,7 +10,7 @@ from dereverb_client.errors import (
     UnavailableError,
 )
 from dereverb_client.playback import with_playback
-from dereverb_client.upload import Result
+from dereverb_client.transfer import Result
 
 __all__ = [
     "AsyncClient",

@@ -18,7 +18,7 @@ from dereverb_client.output import new_file
 from dereverb_client.replay import WIDTHS, Pcm
 from dereverb_client.streaming import output_format
 
-_OPTIONS = "method", "mics", "denoise", "output_rate", "rehearse"
+_OPTIONS = "method", "mics", "denoise", "output_rate", "rehearse", "keep_channels", "bypass"
 _PLAIN_OPTIONS = "strength", "layout", "playback", "gain_db", "track", "loudness", "output_encoding"
 
 
@@ -55,6 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--denoise", action="store_true")
     add("--output-rate", type=int)
     add("--rehearse", action="store_true", default=None, help="with --upload")
+    add("--keep-channels", action="store_true", default=None, help="with --upload")
+    add("--bypass", metavar="START-END,...", help="with --upload")
     for name in _PLAIN_OPTIONS:
         add(f"--{name.replace('_', '-')}")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
@@ -74,7 +76,8 @@ def _run(arguments: argparse.Namespace) -> None:
     if arguments.upload:
         if {arguments.input, arguments.output} & {"-", "mic"}:
             raise RequestError("invalid_option", "--upload is for files. Leave it out to stream.")
-        client.enhance_file(arguments.input, arguments.output, **options)
+        on_progress = _draw_progress if sys.stderr.isatty() else None
+        client.enhance_file(arguments.input, arguments.output, on_progress=on_progress, **options)
         return
 
     suffix = Path(arguments.output).suffix.lower()
@@ -84,14 +87,14 @@ def _run(arguments: argparse.Namespace) -> None:
         )
     failure = None
     with ExitStack() as stack:
-        layout, blocks = _open_source(arguments, stack)
-        result, size = output_format(layout, options), 0
+        pcm_format, blocks = _open_source(arguments, stack)
+        result, size = output_format(pcm_format, options), 0
         file = sys.stdout.buffer
         if arguments.output != "-":
             file = stack.enter_context(new_file(Path(arguments.output), [Path(arguments.input)]))
         file.write(wav.make_header(result) if suffix == ".wav" else b"")
         try:
-            for output in client.stream(blocks, **vars(layout), **options):
+            for output in client.stream(blocks, **vars(pcm_format), **options):
                 size += file.write(output)
                 file.flush()
         except ClientError as error:
@@ -124,11 +127,16 @@ def _open_source(arguments: argparse.Namespace, stack: ExitStack) -> sources.Sou
     return sources.from_file(file, path, raw, stop)
 
 
-def _finish_wav(file: BinaryIO, layout: Pcm, size: int) -> None:
+def _finish_wav(file: BinaryIO, pcm_format: Pcm, size: int) -> None:
     if file.seekable() and not stat.S_ISFIFO(os.fstat(file.fileno()).st_mode):  # For Windows.
         file.write(bytes(size % 2))
         file.seek(0)
-        file.write(wav.make_header(layout, size))
+        file.write(wav.make_header(pcm_format, size))
+
+
+def _draw_progress(fraction: float) -> None:
+    bar = "#" * round(30 * fraction)
+    print(f"\r[{bar:30}] {fraction:4.0%}", end="\n" * (fraction == 1), file=sys.stderr, flush=True)
 
 
 def _say(message: str) -> None:

@@ -14,7 +14,8 @@ from dereverb_client.endpoint import Endpoint
 from dereverb_client.errors import OnWarning
 from dereverb_client.replay import Pcm
 from dereverb_client.streaming import ResumableStream
-from dereverb_client.upload import Result, upload
+from dereverb_client.transfer import Result
+from dereverb_client.upload import OnProgress, upload
 
 DEFAULT_URL = "http://localhost:8000"
 AnyPath = str | os.PathLike[str]
@@ -38,10 +39,17 @@ class _Base:
         self._buffer_seconds = buffer_seconds
 
     def _upload(
-        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, options: dict[str, Any]
+        self,
+        source: AnyPath | Sequence[AnyPath],
+        output: AnyPath,
+        options: dict[str, Any],
+        on_progress: OnProgress | None,
+        as_job: bool | None,
     ) -> Coroutine[Any, Any, Result]:
         inputs = [source] if isinstance(source, str | os.PathLike) else source
-        return upload(self._endpoint, list(map(Path, inputs)), Path(output), options)
+        return upload(
+            self._endpoint, list(map(Path, inputs)), Path(output), options, on_progress, as_job
+        )
 
     def _stream(self, blocks: Blocks, pcm: Pcm, options: dict[str, Any]) -> AsyncGenerator[bytes]:
         return ResumableStream(self._endpoint, pcm, self._buffer_seconds, options).run(blocks)
@@ -51,10 +59,24 @@ class AsyncClient(_Base):
     """Keywords other than those named are the server's options, such as `method` and `mics`."""
 
     async def enhance_file(
-        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, **options: Any
+        self,
+        source: AnyPath | Sequence[AnyPath],
+        output: AnyPath,
+        *,
+        on_progress: OnProgress | None = None,
+        as_job: bool | None = None,
+        **options: Any,
     ) -> Result:
-        """Upload a file, or one per microphone, and save the result."""
-        return await self._upload(source, output, options)
+        """Upload a file, or one per microphone, and save the result.
+
+        A long file becomes a job if the server has jobs, unless `as_job` says otherwise. Then
+        `on_progress` is given the share that is done, and cancelling this deletes the job.
+
+        Raises:
+            RequestError: The options, the audio or the key are at fault.
+            ServerError: The server failed, or was out of reach for too long.
+        """
+        return await self._upload(source, output, options, on_progress, as_job)
 
     def stream(
         self,
@@ -72,10 +94,16 @@ class Client(_Base):
     """`AsyncClient` for code that does not await."""
 
     def enhance_file(
-        self, source: AnyPath | Sequence[AnyPath], output: AnyPath, **options: Any
+        self,
+        source: AnyPath | Sequence[AnyPath],
+        output: AnyPath,
+        *,
+        on_progress: OnProgress | None = None,
+        as_job: bool | None = None,
+        **options: Any,
     ) -> Result:
         with _loop_thread() as run:
-            result: Result = run(self._upload(source, output, options))
+            result: Result = run(self._upload(source, output, options, on_progress, as_job))
         return result
 
     def stream(

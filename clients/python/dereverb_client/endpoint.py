@@ -42,11 +42,20 @@ class Endpoint:
         base = urlsplit(self.url)
         secure = "s" if base.scheme in ("https", "wss") else ""
         given = {
-            name: ",".join(map(str, value)) if isinstance(value, list | tuple | range) else value
+            name: ",".join(map(_as_text, value))
+            if isinstance(value, list | tuple | range)
+            else value
             for name, value in query.items()
             if value is not None
         }
         return f"{scheme}{secure}://{base.netloc}{base.path.rstrip('/')}{route}?{urlencode(given)}"
+
+
+def _as_text(item: object) -> str:
+    """A pair is a span of `bypass`."""
+    if isinstance(item, list | tuple):
+        return "-".join("" if time in (None, float("inf")) else f"{time:f}" for time in item)
+    return str(item)
 
 
 class Backoff:

@@ -48,7 +48,7 @@ def from_response(status: int, body: bytes | bytearray, retry_after: str | None)
         code, message = problem["code"], problem["detail"]
     except (ValueError, KeyError, TypeError):
         code, message = f"http_{status}", f"The server answered {status}. Check its URL."
-    if status in (502, 503, 504):
+    if status in (502, 503, 504) or code == "job_elsewhere":  # The next try may reach its replica.
         error = UnavailableError(code, message)
         if code != "draining" and retry_after and retry_after.isdecimal():
             error.retry_after = int(retry_after)

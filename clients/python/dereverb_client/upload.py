@@ -1,66 +1,120 @@
-"""A whole recording, over REST."""
+"""A whole recording, over REST: in one request if it is short, and otherwise as a job."""
 
+import asyncio
+import contextlib
 import json
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
 import httpx
 
 from dereverb_client import errors
-from dereverb_client.endpoint import Backoff, Endpoint
-from dereverb_client.errors import ServerWarning, UnavailableError
+from dereverb_client.endpoint import Endpoint
+from dereverb_client.errors import ClientError, ServerError
 from dereverb_client.output import new_file
+from dereverb_client.transfer import Result, Transfer, save
+
+OnProgress = Callable[[float], object]
 
 _FORMATS = "flac", "mp3", "m4a", "opus", "mp4", "mkv"
-
-
-@dataclass(frozen=True)
-class Result:
-    method: str
-    warnings: tuple[ServerWarning, ...]
-    layout: str = "array"
+_LONG_WAV_BYTES, _LONG_OTHER_BYTES = 2_000_000, 250_000  # Either may hold a minute of speech.
+_NO_JOBS = "not_found", "no_jobs", "http_404", "http_405", "http_200"
+_FIRST_POLL_SECONDS, _POLL_SECONDS = 0.1, 1.0
 
 
 async def upload(
-    endpoint: Endpoint, inputs: list[Path], output: Path, options: Mapping[str, object]
+    endpoint: Endpoint,
+    inputs: list[Path],
+    output: Path,
+    options: Mapping[str, object],
+    on_progress: OnProgress | None,
+    as_job: bool | None,
 ) -> Result:
-    container = suffix if (suffix := output.suffix.lower()[1:]) in _FORMATS else "wav"
-    address = endpoint.address("http", "/v1/dereverb", {"format": container, **options})
-    backoff = Backoff(endpoint.retry_seconds)
-    while True:
-        try:
-            with ExitStack() as stack:
-                files = [(path.name, stack.enter_context(path.open("rb"))) for path in inputs]
-                target = stack.enter_context(new_file(output, inputs))
-                result = await _attempt(endpoint, address, files, target)
-            break
-        except UnavailableError as error:
-            await backoff.wait_or_raise(error)
+    query = {
+        "format": suffix if (suffix := output.suffix.lower()[1:]) in _FORMATS else "wav",
+        **options,
+    }
+    async with httpx.AsyncClient(
+        headers=endpoint.headers, timeout=httpx.Timeout(60, connect=10)
+    ) as http:
+        transfer = Transfer(endpoint, http)
+
+        async def at_once() -> Result:
+            with new_file(output, inputs) as target:  # Hours of audio take minutes, so no timeout.
+                patient = httpx.Timeout(60, connect=10, read=None)
+                async with transfer.request(
+                    "POST", "/v1/dereverb", query, inputs, timeout=patient
+                ) as reply:
+                    return await save(reply, target.write)
+
+        if (any(map(_is_long, inputs)) if as_job is None else as_job) and await _has_jobs(transfer):
+            with new_file(output, inputs) as target:
+                result = await _run_job(transfer, inputs, query, target, on_progress)
+        else:
+            result = await transfer.retrying(at_once)
+    if on_progress:
+        on_progress(1.0)
     for warning in result.warnings:
         endpoint.on_warning(warning)
     return result
 
 
-async def _attempt(
-    endpoint: Endpoint, address: str, files: Sequence[tuple[str, BinaryIO]], target: BinaryIO
-) -> Result:
-    timeout = httpx.Timeout(60, connect=10, read=None)  # Hours of audio take minutes.
+def _is_long(path: Path) -> bool:
+    return path.stat().st_size > (
+        _LONG_WAV_BYTES if path.suffix.lower() == ".wav" else _LONG_OTHER_BYTES
+    )
+
+
+async def _has_jobs(transfer: Transfer) -> bool:
     try:
-        async with (
-            httpx.AsyncClient(headers=endpoint.headers, timeout=timeout) as http,
-            http.stream("POST", address, files=[("file", file) for file in files]) as reply,
-        ):
-            if reply.status_code != 200 or "X-Dereverb-Method" not in reply.headers:
-                retry_after = reply.headers.get("Retry-After")
-                raise errors.from_response(reply.status_code, await reply.aread(), retry_after)
-            async for chunk in reply.aiter_bytes():
-                target.write(chunk)
-    except httpx.TransportError as error:
-        raise errors.unreachable(endpoint.url, error) from None
-    notes = json.loads(reply.headers.get("X-Dereverb-Warnings", "[]"))
-    warnings = tuple(ServerWarning(note["code"], note["message"]) for note in notes)
-    layout = reply.headers.get("X-Dereverb-Layout", "array")
-    return Result(reply.headers["X-Dereverb-Method"], warnings, layout)
+        await transfer.retrying(lambda: transfer.document("GET", "/v1/jobs"))
+    except ClientError as error:
+        if error.code in _NO_JOBS:
+            return False
+        raise
+    return True
+
+
+async def _run_job(
+    transfer: Transfer,
+    inputs: list[Path],
+    query: Mapping[str, object],
+    target: BinaryIO,
+    on_progress: OnProgress | None,
+) -> Result:
+    """The job is deleted at the end, or on an interruption."""
+    job = await transfer.retrying(lambda: transfer.document("POST", "/v1/jobs", query, inputs))
+    route, pause, received = f"/v1/jobs/{job['id']}", _FIRST_POLL_SECONDS, _Counted(target)
+
+    async def download() -> Result:
+        rest = {"Range": f"bytes={received.size}-"} if received.size else {}
+        async with transfer.request("GET", f"{route}/result", headers=rest) as reply:
+            if rest and reply.status_code != 206:
+                raise ServerError(
+                    "download_failed", "The download could not be resumed. Try again."
+                )
+            return await save(reply, received.write)
+
+    try:
+        while job["status"] in ("queued", "running"):
+            if on_progress:
+                on_progress(job["progress"])
+            await asyncio.sleep(pause := min(1.3 * pause, _POLL_SECONDS))
+            job = await transfer.retrying(lambda: transfer.document("GET", route))
+        if problem := job.get("error"):
+            raise errors.from_response(problem["status"], json.dumps(problem).encode(), None)
+        return await transfer.retrying(download)
+    finally:
+        with contextlib.suppress(ClientError):
+            async with transfer.request("DELETE", route, timeout=3):
+                pass
+
+
+class _Counted:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.size = file, 0
+
+    def write(self, data: bytes) -> int:
+        self.size += len(data)
+        return self._file.write(data)

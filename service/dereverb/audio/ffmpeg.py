@@ -1,6 +1,7 @@
 """Opens a container with FFmpeg, and never anything that the container names."""
 
 import os
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO
 
@@ -35,10 +36,19 @@ def open_media(file: BinaryIO, name: str, cleanup: ExitStack) -> InputContainer:
     return container
 
 
+def layout_for(channels: int, speakers: Sequence[str]) -> str:
+    """FFmpeg's description of the channels. Without names, it is its default for their number."""
+    if channels > 2 and speakers and all(name.isalpha() and name != "NONE" for name in speakers):
+        return "+".join(speakers)
+    return f"{channels}c" if channels <= 8 else f"{channels}C"
+
+
+def is_cover(stream: av.VideoStream) -> bool:
+    return av.stream.Disposition.attached_pic in stream.disposition
+
+
 def video_stream_of(container: InputContainer) -> av.VideoStream | None:
-    """Cover art is no picture."""
-    cover = av.stream.Disposition.attached_pic
-    return next((each for each in container.streams.video if cover not in each.disposition), None)
+    return next((each for each in container.streams.video if not is_cover(each)), None)
 
 
 def start_time_of(container: InputContainer) -> float:
@@ -66,29 +76,3 @@ class _View:
 
     def tell(self) -> int:
         return self._position
-
-
-class ErrorCapturingFile:
-    """Keeps an error such as a full disk, which would be lost inside FFmpeg's callbacks."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self.tell = file, file.tell
-        self._error: OSError | None = None
-
-    def write(self, data: bytes) -> int:
-        try:
-            self._file.write(data)
-        except OSError as error:
-            self._error = error
-        return len(data)
-
-    def seek(self, offset: int, whence: int = 0) -> int:
-        try:
-            return self._file.seek(offset, whence)
-        except OSError as error:
-            self._error = error
-            return offset
-
-    def check(self) -> None:
-        if self._error:
-            raise self._error

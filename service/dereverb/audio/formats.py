@@ -22,7 +22,7 @@ FORMATS = {
         WAV,
         FileFormat("flac", "audio/flac", "flac", "flac"),
         FileFormat("mp3", "audio/mpeg", "mp3", "libmp3lame"),
-        FileFormat("m4a", "audio/mp4", "ipod", "aac"),
+        FileFormat("m4a", "audio/mp4", "mp4", "aac"),
         FileFormat("opus", "audio/ogg", "opus", "libopus"),
         FileFormat("mp4", "video/mp4", "mp4", "aac", holds_video=True),
         FileFormat("mkv", "video/x-matroska", "matroska", "flac", holds_video=True),

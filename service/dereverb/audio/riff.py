@@ -4,7 +4,9 @@ libsndfile trusts the sizes in a header, which pipes and killed recorders leave 
 fed from a socket; and it misreads ALSA's 24 bits in 4 bytes. So plain PCM is read here.
 """
 
+import re
 import struct
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,12 +19,62 @@ _LAWS = {6: ALAW, 7: MULAW}
 _UNKNOWN = 0xFFFFFFFF
 
 
+Chunk = tuple[bytes, bytes]  # Its id, and its body.
+# FFmpeg's name for each bit of a channel mask.
+SPEAKERS = [
+    "FL",
+    "FR",
+    "FC",
+    "LFE",
+    "BL",
+    "BR",
+    "FLC",
+    "FRC",
+    "BC",
+    "SL",
+    "SR",
+    "TC",
+    "TFL",
+    "TFC",
+    "TFR",
+    "TBL",
+    "TBC",
+    "TBR",
+]
+_SUBFORMAT_TAIL = bytes.fromhex("00001000800000aa00389b71")
+_CHUNK_ID = re.compile(rb"[\w -]{4}")
+
+
 @dataclass(frozen=True)
 class Header:
     format: Format | None  # None if the audio is compressed.
     valid_bits: int
     data_start: int
     data_size: int | None  # None if the writer did not know it.
+    riff_end: int
+    order: Literal["<", ">"]
+    chunks: list[Chunk]  # Those before the data.
+
+    @property
+    def fmt(self) -> bytes:
+        return dict(self.chunks)[b"fmt "]
+
+    @property
+    def speakers(self) -> tuple[str, ...]:
+        is_extensible = self.fmt.startswith(b"\xfe\xff")
+        mask = int.from_bytes(self.fmt[20:24], "little") * is_extensible
+        named = tuple(name for bit, name in enumerate(SPEAKERS) if mask >> bit & 1)
+        return named if self.format and len(named) == self.format.channels else ()
+
+
+def is_chunk_id(data: bytes) -> bool:
+    return _CHUNK_ID.match(data) is not None
+
+
+def padding_after(size: int, following: bytes) -> int:
+    """A chunk of odd size is followed by a pad byte, which some writers leave out."""
+    is_left_out = is_chunk_id(following) and following[:1] != b" "
+    return size % 2 * (not is_left_out)
 
 
 def could_be_wav(start: bytes) -> bool:
@@ -34,53 +86,77 @@ def could_be_wav(start: bytes) -> bool:
 def parse_header(start: bytes) -> Header | None:
     """The header that these bytes begin with, or None if more of them are needed."""
     order: Literal["<", ">"] = ">" if start[:4] == b"RIFX" else "<"
-    position, described, long_size = MAGIC_BYTES, None, None
+    position, chunks = MAGIC_BYTES, list[Chunk]()
     while position + 8 <= len(start):
         name, size = struct.unpack_from(f"{order}4sI", start, position)
         position += 8
         if name == b"data":
-            if described is None:
-                raise _damaged("it has no fmt chunk before its data")
-            if size == _UNKNOWN and long_size is not None:
-                return Header(*described, position, long_size if 0 < long_size < 1 << 62 else None)
-            (riff_size,) = struct.unpack_from(f"{order}I", start, 4)
-            more_chunks = position < riff_size + 8 and not _is_placeholder(riff_size)
-            unknown = _is_placeholder(size) or (size == 0 and not more_chunks)
-            return Header(*described, position, None if unknown else size)
+            return _header(start, order, chunks, position, size)
         if position + size > len(start):
             return None
-        if name == b"fmt ":
-            described = _parse_format(start[position : position + size], order)
-        elif name == b"ds64" and size >= 16:
-            (long_size,) = struct.unpack_from("<Q", start, position + 8)
-        position += size + size % 2
+        chunks.append((name, start[position : position + size]))
+        position += size + padding_after(size, start[position + size : position + size + 4])
     return None
 
 
-def make_header(pcm_format: Format, data_size: int | None, may_be_long: bool) -> bytes:
+def _header(
+    start: bytes, order: Literal["<", ">"], chunks: list[Chunk], position: int, size: int
+) -> Header:
+    found = dict(chunks)
+    if b"fmt " not in found:
+        raise _damaged("it has no fmt chunk before its data")
+    (riff_size,) = struct.unpack_from(f"{order}I", start, 4)
+    has_more_chunks = position < riff_size + 8 and not _is_placeholder(riff_size)
+    is_known = not _is_placeholder(size) and (size > 0 or has_more_chunks)
+    if size == _UNKNOWN and len(found.get(b"ds64", b"")) >= 16:
+        riff_size, size = struct.unpack_from("<QQ", found[b"ds64"])
+        is_known = 0 < size < 1 << 62
+    described = _parse_format(found[b"fmt "], order)
+    return Header(*described, position, size if is_known else None, riff_size + 8, order, chunks)
+
+
+def make_header(
+    pcm_format: Format,
+    data_size: int | None,
+    may_be_long: bool,
+    chunks: Sequence[Chunk] = (),
+    speakers: Sequence[str] = (),
+) -> bytes:
     """With `may_be_long`, the header has room to become RF64, which it does past 4 GiB."""
-    encoding, rate, stride = pcm_format.encoding, pcm_format.sample_rate, pcm_format.frame_bytes
-    tags = {law: tag for tag, law in _LAWS.items()}
-    tag = tags.get(encoding, _FLOAT if encoding.is_float else _PCM)
-    fields = struct.pack(
-        "<HHIIHH", tag, pcm_format.channels, rate, rate * stride, stride, 8 * encoding.width
-    )
-    described = _chunk(b"fmt ", fields + bytes(2 * (tag != _PCM)))
-    magic, extra = b"RIFF", _chunk(b"JUNK", bytes(28)) if may_be_long else b""
+    described = pack_chunks([(b"fmt ", _fmt_chunk(pcm_format, speakers)), *chunks])
+    magic, extra = b"RIFF", pack_chunks([(b"JUNK", bytes(28))] * may_be_long)
     sizes = _UNKNOWN, _UNKNOWN
     if data_size is not None:
         riff_size = 12 + len(extra) + len(described) + data_size + data_size % 2
         if riff_size < _UNKNOWN:
             sizes = riff_size, data_size
         elif may_be_long:
-            long_sizes = struct.pack("<QQQI", riff_size, data_size, data_size // stride, 0)
-            magic, extra = b"RF64", _chunk(b"ds64", long_sizes)
+            frames = data_size // pcm_format.frame_bytes
+            long_sizes = struct.pack("<QQQI", riff_size, data_size, frames, 0)
+            magic, extra = b"RF64", pack_chunks([(b"ds64", long_sizes)])
     opening = struct.pack("<4sI4s", magic, sizes[0], b"WAVE")
     return opening + extra + described + struct.pack("<4sI", b"data", sizes[1])
 
 
-def _chunk(name: bytes, body: bytes) -> bytes:
-    return struct.pack("<4sI", name, len(body)) + body
+def pack_chunks(chunks: Iterable[Chunk], order: str = "<") -> bytes:
+    return b"".join(
+        struct.pack(f"{order}4sI", name, len(body)) + body + bytes(len(body) % 2)
+        for name, body in chunks
+    )
+
+
+def _fmt_chunk(pcm_format: Format, speakers: Sequence[str]) -> bytes:
+    encoding, rate, stride = pcm_format.encoding, pcm_format.sample_rate, pcm_format.frame_bytes
+    tags = {law: tag for tag, law in _LAWS.items()}
+    tag, bits = tags.get(encoding, _FLOAT if encoding.is_float else _PCM), 8 * encoding.width
+    fields = struct.pack("<HIIHH", pcm_format.channels, rate, rate * stride, stride, bits)
+    if pcm_format.channels <= 2:
+        return struct.pack("<H", tag) + fields + bytes(2 * (tag != _PCM))
+    mask = (
+        sum(1 << SPEAKERS.index(name) for name in speakers) if set(speakers) <= set(SPEAKERS) else 0
+    )
+    extension = struct.pack("<HHII", 22, bits, mask, tag) + _SUBFORMAT_TAIL
+    return struct.pack("<H", _EXTENSIBLE) + fields + extension
 
 
 def _is_placeholder(size: int) -> bool:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dereverb.audio import riff
+from dereverb.audio.metadata import MAX_BYTES
 from dereverb.audio.pcm import LINEAR16
 from dereverb.audio.write.atomic import atomic_file, remove_partial_files
 from dereverb.batch.cluster import run_on_ray
@@ -60,7 +61,9 @@ def run_batch(
 def suits_kaldi(output: Path) -> bool:
     """Kaldi reads 16-bit WAV alone."""
     with contextlib.suppress(OSError, AudioError), output.open("rb") as file:
-        opening = file.read(256)
+        opening = file.read(4096)
         header = riff.could_be_wav(opening) and riff.parse_header(opening)
+        if header is None:  # Its tags are longer than that.
+            header = riff.parse_header(opening + file.read(2 * MAX_BYTES))
         return bool(header and header.format and header.format.encoding == LINEAR16)
     return False

@@ -10,7 +10,7 @@ import typer
 import dereverb
 from dereverb.cli.batch import batch
 from dereverb.cli.process import process
-from dereverb.cli.terminal import say
+from dereverb.cli.terminal import announce_compiling, say
 from dereverb.errors import DereverbError, OptionError
 
 app = typer.Typer(
@@ -59,10 +59,11 @@ app.command()(batch)
 @app.command("compile")
 def compile_kernels() -> None:
     """Compile the kernels for this processor now, and print where they are cached."""
-    import dereverb.engine.stream  # noqa: F401  (It imports every kernel.)
-    from dereverb.dsp.simd.compiling import cache_folder, compile_all
+    from dereverb.dsp.simd.compiling import cache_folder
+    from dereverb.engine.warm_up import warm_up
 
-    compile_all()
+    announce_compiling()
+    warm_up()
     print(cache_folder())
 
 

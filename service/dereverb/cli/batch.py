@@ -8,7 +8,7 @@ import typer
 
 from dereverb.audio.formats import FORMATS, format_named
 from dereverb.cli.flags import with_option_flags
-from dereverb.cli.terminal import progress_bar, say
+from dereverb.cli.terminal import announce_compiling, progress_bar, say
 from dereverb.options import Options
 
 
@@ -42,6 +42,7 @@ def batch(
     from dereverb.batch.corpus import find_recordings
     from dereverb.batch.run import run_batch, suits_kaldi
 
+    announce_compiling()
     suffix = f".{format_named(format).name}"
     chosen = options.model_dump(mode="json", exclude_defaults=True)
     if output_encoding:

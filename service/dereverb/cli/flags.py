@@ -14,6 +14,7 @@ _VALUES = {
     "layout": "|".join(get_args(LayoutName)),
     "mics": "N,N,...",
     "playback": "N[,N]",
+    "bypass": "START-END,...",
 }
 
 

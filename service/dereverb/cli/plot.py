@@ -61,7 +61,7 @@ class Comparison:
 
     def add(self, block: Samples, enhanced: Samples) -> None:
         self._before.add(block[:, self._plan.mics[0]])
-        self._after.add(enhanced)
+        self._after.add(enhanced[:, self._plan.mics[0] if self._plan.options.keep_channels else 0])
 
     def save(self, file: BinaryIO) -> None:
         panels = self._figure.subplots(2, sharex=True, sharey=True)

@@ -3,23 +3,23 @@
 import signal
 import sys
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, BinaryIO
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
 from dereverb.audio.formats import FORMATS_AND_RAW, RAW, format_named, format_of
 from dereverb.audio.seeking import can_seek
 from dereverb.cli.flags import with_option_flags
-from dereverb.cli.terminal import progress_bar, say
+from dereverb.cli.terminal import announce_compiling, progress_bar, say
 from dereverb.errors import OptionError, writing
 from dereverb.options import Options
+from dereverb.system.limits import default_workers
 
 if TYPE_CHECKING:
     from dereverb.audio.pcm import Format
     from dereverb.dsp.types import Samples
-    from dereverb.recordings.passes import OnBlock
 
 PIPE = Path("-")
 
@@ -52,6 +52,7 @@ def process(
     from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
     from dereverb.recordings.files import Input, Recording
 
+    announce_compiling()
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
     _check_paths(sources, output)
@@ -67,26 +68,25 @@ def process(
 
     with ExitStack() as stack:
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
-        recording = Recording(inputs, options, lambda warning: say(f"warning: {warning}"), raw)
-        stack.enter_context(recording)
-        listeners = [_progress(recording.source.frames, recording.plan.sample_rate, stack)]
+        warn, threads = lambda warning: say(f"warning: {warning}"), default_workers()
+        recording = stack.enter_context(Recording(inputs, options, warn, raw, threads))
+        bar = _ProgressBar(recording.plan.sample_rate, stack)
         if plot:
             from dereverb.cli.plot import Comparison
 
             comparison = Comparison(recording.plan, plot, output)
             image = stack.enter_context(atomic_file(plot))
-            listeners.append(comparison.add)
 
         def on_block(block: "Samples", enhanced: "Samples") -> None:
-            for listener in listeners:
-                listener(block, enhanced)
+            bar.count(len(block))
+            if plot:
+                comparison.add(block, enhanced)
 
-        if output == PIPE:
-            with writing("standard output"):
-                recording.enhance_into(sys.stdout.buffer, file_format, on_block, sample_type)
-        else:
-            with atomic_file(output) as file:
-                recording.enhance_into(file, file_format, on_block, sample_type)
+        with (
+            writing("standard output"),
+            nullcontext(sys.stdout.buffer) if output == PIPE else atomic_file(output) as file,
+        ):
+            recording.enhance_into(file, file_format, sample_type, on_block, bar.show)
         if plot:
             comparison.save(image)
 
@@ -134,15 +134,21 @@ def _standard_input() -> tuple[BinaryIO, str]:
     return sys.stdin.buffer, "Standard input"
 
 
-def _progress(frames: int | None, rate: int, stack: ExitStack) -> "OnBlock":
-    bar = stack.enter_context(progress_bar("{task.completed:.0f} s of audio"))
-    task, drawn = bar.add_task("", total=frames and frames / rate), 0.0
+class _ProgressBar:
+    def __init__(self, rate: int, stack: ExitStack) -> None:
+        self._bar = stack.enter_context(progress_bar("{task.fields[seconds]:.0f} s of audio"))
+        self._task = self._bar.add_task("", total=None, seconds=0)  # A pipe has no known length.
+        self._rate, self._frames, self._drawn = rate, 0, 0.0
 
-    def advance(block: "Samples", _: "Samples") -> None:
-        nonlocal drawn
-        bar.advance(task, len(block) / rate)
-        if time.monotonic() - drawn > 0.1:
-            drawn = time.monotonic()
-            bar.refresh()
+    def count(self, frames: int) -> None:
+        self._frames += frames
+        self._draw(seconds=self._frames / self._rate)
 
-    return advance
+    def show(self, fraction: float) -> None:
+        if fraction:
+            self._draw(total=1, completed=fraction)
+
+    def _draw(self, **fields: Any) -> None:
+        is_due = time.monotonic() - self._drawn > 0.1
+        self._drawn = time.monotonic() if is_due else self._drawn
+        self._bar.update(self._task, refresh=is_due, **fields)

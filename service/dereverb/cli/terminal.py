@@ -1,5 +1,6 @@
 """Messages and progress, on standard error."""
 
+import functools
 import sys
 from typing import TYPE_CHECKING
 
@@ -28,3 +29,13 @@ def progress_bar(counter: str) -> "Progress":
         redirect_stdout=False,
         disable=not sys.stderr.isatty(),
     )
+
+
+def announce_compiling() -> None:
+    """Say once what the wait is for, if a kernel turns out not to be in the cache."""
+    from dereverb.dsp.simd.compiling import before_compiling
+
+    notice = functools.partial(
+        say, "Compiling kernels for this processor. Later runs will skip this."
+    )
+    before_compiling.set(functools.cache(notice))

@@ -1,5 +1,7 @@
 """A `Stream` for frameworks that want each frame back at its own size, at a constant delay."""
 
+import asyncio
+import contextlib
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -7,62 +9,113 @@ from typing import Any
 import numpy as np
 
 from dereverb.audio.pcm import LINEAR16
+from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
-from dereverb.errors import OptionError
-from dereverb.options import FOR_RECOGNITION, MAX_CHANNELS, MAX_MICS, Options
+from dereverb.engine.warm_up import Need, is_warm, need_of
+from dereverb.errors import DereverbError, OptionError
+from dereverb.options import FOR_RECOGNITION, MAX_CHANNELS, Options
 
 _logger = logging.getLogger("dereverb")
+_FADE_SECONDS = 0.1
 
 
-def agent_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The options with a recogniser's defaults, checked as far as they can be without audio."""
-    options = dict(given) if given.get("method") else {**given, **FOR_RECOGNITION}
-    options |= {"strength": given["strength"]} if "strength" in given else {}
-    parsed = Options.parse(options)
-    if parsed.output_rate:
+def agent_options(given: Mapping[str, Any]) -> Options:
+    """With a recogniser's defaults."""
+    usual = {} if given.get("method") else FOR_RECOGNITION
+    options = Options.parse(
+        {**usual, **{name: value for name, value in given.items() if value is not None}}
+    )
+    if options.output_rate:
         message = "A filter gives frames back at their own rate. Leave out output_rate."
         raise OptionError("invalid_option", message)
-    Plan.make(16_000, MAX_CHANNELS if parsed.mics else MAX_MICS, parsed).require_live()
     return options
 
 
+def check_options(options: Options, channels: int | None) -> Need:
+    """Against this many channels. Where that is not known yet, they must suit some number."""
+    for count in () if channels else range(1, MAX_CHANNELS + 1):
+        with contextlib.suppress(DereverbError):
+            return check_options(options, count)
+    plan = Plan.make(16_000, channels or 2, options)
+    plan.require_live()
+    return need_of(plan)
+
+
+async def until_warm(need: Need) -> None:
+    while not is_warm(need):  # noqa: ASYNC110  (Waiting in a thread could not be cancelled.)
+        await asyncio.sleep(0.05)
+
+
 class FrameFilter:
-    """Interleaved 16-bit PCM in, and as much out, with the result in every channel."""
+    """Interleaved 16-bit PCM in, and as many bytes out, with the result in every channel.
 
-    def __init__(self, sample_rate: int, channels: int, options: Mapping[str, Any]) -> None:
-        self.format = sample_rate, channels
-        self._stream = Stream(sample_rate, channels, on_warning=_logger.warning, **options)
-        self._ready = np.zeros((round(self._stream.latency * sample_rate), channels), np.float32)
+    Sound passes dry, at the same delay, until the kernels are ready or if the options do not fit.
+    """
 
-    def reconfigure(self, options: Mapping[str, Any]) -> None:
+    def __init__(self, sample_rate: int, channels: int, options: Options) -> None:
+        self.format, self._frame_bytes = (sample_rate, channels), 2 * channels
+        self._plan: Plan | None = None
+        self._stream: Stream | None = None
+        self._leftover, self._output = b"", bytearray()
+        self._unfaded = np.zeros((0, channels), np.float32)  # Dry input that the fade still needs.
+        self._faded = self._fade_frames = 0
+        self.reconfigure(options)
+
+    def reconfigure(self, options: Options) -> None:
         """The sound that is on its way is kept."""
-        stream = Stream(*self.format, on_warning=_logger.warning, **options)
-        self._append(self._stream.flush()[:, None])
-        missing = max(round(stream.latency * stream.sample_rate) - len(self._ready), 0)
-        self._append(np.zeros((missing, 1), np.float32))
-        self._stream = stream
+        self._drain()
+        self._plan = self._stream = None
+        try:
+            self._plan = Plan.make(*self.format, options)
+        except DereverbError as error:
+            _logger.error("Sound passes unchanged. %s", error)
+            return
+        delay = round(self._plan.max_delay * self.format[0]) * self._frame_bytes
+        self._output += bytes(max(delay - len(self._output) - len(self._leftover), 0))
+        self._fade_frames = (
+            0 if is_warm(need_of(self._plan)) else round(_FADE_SECONDS * self.format[0])
+        )
+        self._faded, self._unfaded = 0, self._unfaded[:0]
 
     def interrupt(self) -> None:
-        """Frames have gone by unseen, so what is on its way is stale. The room is kept."""
-        self._append(self._stream.flush()[:, None])
-        self._ready.fill(0)
+        """Frames have gone by unseen, so what is on its way is stale. The filters are kept."""
+        self._drain()
+        self._output[:] = bytes(len(self._output))
 
     def process(self, pcm: bytes | memoryview, enabled: bool = True) -> bytes:
         """When it is not enabled, the input comes back as it was, just as late."""
-        samples = LINEAR16.decode(pcm)
-        if len(samples) % self.format[1]:
-            message = f"This frame is not whole samples of {self.format[1]} channels. Check them."
-            raise OptionError("invalid_option", message)
-        samples = samples.reshape(-1, self.format[1])
-        if enabled:
-            self._append(self._stream.process(samples)[:, None])
+        data = self._leftover + pcm
+        whole = len(data) - len(data) % self._frame_bytes
+        data, self._leftover = data[:whole], data[whole:]
+        if enabled and not self._stream and self._plan and is_warm(need_of(self._plan)):
+            self._stream = Stream.for_plan(self._plan, _logger.warning)
+        if enabled and self._stream:
+            samples = np.frombuffer(data, "<i2").reshape(-1, self.format[1]) * np.float32(2**-15)
+            if self._faded < self._fade_frames:
+                self._unfaded = np.concatenate([self._unfaded, samples])
+            self._append(self._stream.process(samples))
         else:
-            self._append(self._stream.flush()[:, None])
-            self._append(samples)
-        output, self._ready = self._ready[: len(samples)], self._ready[len(samples) :]
-        return LINEAR16.encode(output)
+            self._drain()
+            self._output += data
+        # A part of a sample may be held back, and is then owed as silence.
+        self._output[:0] = bytes(
+            -(-max(len(pcm) - len(self._output), 0) // self._frame_bytes) * self._frame_bytes
+        )
+        output = bytes(self._output[: len(pcm)])
+        del self._output[: len(pcm)]
+        return output
 
-    def _append(self, samples: np.ndarray[Any, Any]) -> None:
-        wide = np.broadcast_to(samples, (len(samples), self.format[1]))
-        self._ready = np.concatenate([self._ready, wide])
+    def _drain(self) -> None:
+        if self._stream:
+            self._append(self._stream.flush())
+
+    def _append(self, enhanced: Samples) -> None:
+        wide = np.repeat(enhanced[:, None], self.format[1], axis=1)
+        if self._faded < self._fade_frames:
+            dry, self._unfaded = np.split(self._unfaded, [len(wide)])
+            wet = ((self._faded + np.arange(len(wide), dtype=np.float32)) / self._fade_frames).clip(
+                max=1
+            )
+            wide, self._faded = dry + wet[:, None] * (wide - dry), self._faded + len(wide)
+        self._output += LINEAR16.encode(wide)

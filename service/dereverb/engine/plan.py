@@ -12,8 +12,9 @@ from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.offline import SmifBatch, WpeBatch
 from dereverb.dsp.methods.passthrough import Passthrough
 from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
+from dereverb.dsp.methods.studio.method import Studio
 from dereverb.dsp.methods.wpe import Wpe
-from dereverb.dsp.stft import BATCH, Framing
+from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import (
     FILES_ONLY,
@@ -34,6 +35,7 @@ METHODS: dict[MethodName, type[Method]] = {
     "smif-batch": SmifBatch,
     "wpe-batch": WpeBatch,
     "none": Passthrough,
+    "studio": Studio,
 }
 _TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
 _SLICE_WORK = 4e6  # A few milliseconds of CPU.
@@ -51,6 +53,7 @@ class Plan:
     mics: tuple[int, ...]
     framing: Framing
     keeps_reference: bool = False  # The output is that one channel, whatever the others hold.
+    threads: int = 1  # That a method for files may use.
 
     @classmethod
     def make(cls, sample_rate: int, channels: int, options: Options) -> "Plan":
@@ -86,6 +89,24 @@ class Plan:
         """A device that has a loudspeaker has an array."""
         return self.options.layout == "auto" and len(self.mics) > 1 and not self.playback
 
+    @property
+    def output_channels(self) -> int:
+        return self.channels if self.options.keep_channels else 1
+
+    def for_each_output(self) -> dict[int, "Plan"]:
+        """The plan of a stream for each output channel that is enhanced."""
+        if not self.options.keep_channels or self.channels == 1:
+            return {0: self}
+        if self.has_parties:
+            enhanced = self.mics[:1] if self.options.layout == "surround" else self.mics
+            return {mic: replace(self, mics=(mic,), keeps_reference=True) for mic in enhanced}
+        return {
+            mic: replace(
+                self, mics=(mic, *(m for m in self.mics if m != mic)), keeps_reference=True
+            )
+            for mic in self.mics
+        }
+
     def method_for(
         self, count: int, midstream: bool = True, is_close: bool = False
     ) -> tuple[MethodName, type[Method], Setup]:
@@ -96,7 +117,7 @@ class Plan:
             usual = {"wpe_delay": 4, "wpe_taps": 16} if is_close else {}
             given = options.model_dump(include={"wpe_delay", "wpe_taps"}, exclude_none=True)
             name, options = "wpe", Options(**usual | given)
-        return name, METHODS[name], Setup(count, self.framing, options, midstream)
+        return name, METHODS[name], Setup(count, self.framing, options, midstream, self.threads)
 
     @property
     def _at_start(self) -> tuple[MethodName, type[Method], Setup]:
@@ -122,6 +143,12 @@ class Plan:
         return max(int(_SLICE_WORK / self.work * self.sample_rate), self.framing.hop)
 
     @property
+    def max_delay(self) -> float:
+        """Seconds by which the method's output is behind its input."""
+        frames = OVERLAP + METHODS[self.method].held_frames(self.method_for(1)[2])
+        return frames * self.framing.hop / self.sample_rate
+
+    @property
     def memory(self) -> int:
         """Bytes that a stream needs at most. It holds two methods while one takes over."""
         mics, framing = len(self.mics), self.framing
@@ -141,15 +168,18 @@ class Plan:
         return self.options.model_dump() | general | chosen
 
     def require_live(self) -> None:
+        self.require_streaming()
         if not METHODS[self.method].live:
             raise OptionError(
                 "invalid_option",
                 f"{self.method} is for files, since it hears a long stretch before it answers. "
                 f"For live audio use method={self.method.removesuffix('-batch')}.",
             )
-        self.require_streaming()
 
     def require_streaming(self) -> None:
+        if METHODS[self.method].files_only:
+            message = f"{self.method} is for whole files only. For live audio use method=smif-net."
+            raise OptionError("invalid_option", message)
         for name in FILES_ONLY:
             if getattr(self.options, name) != Options.model_fields[name].default:
                 cure = "Use gain_db for live audio" if name == "loudness" else "Leave it out"

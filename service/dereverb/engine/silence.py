@@ -16,7 +16,7 @@ class SilenceDetector:
         self._plan, self._warn = plan, warn
         self._others = np.zeros(plan.channels, bool)
         self._left = _PATIENCE_SECONDS * plan.sample_rate
-        self.is_done = len(plan.mics) + len(plan.playback) == plan.channels
+        self.is_done = len(plan.mics) + len(plan.playback) == plan.channels or plan.keeps_reference
 
     def observe(self, samples: Samples) -> None:
         self._others |= samples[: self._left].any(axis=0)

@@ -5,14 +5,11 @@ from typing import Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dereverb.dsp.methods.net.network import shipped_program
-from dereverb.dsp.methods.offline import Segmented
 from dereverb.dsp.resample import Resampler
-from dereverb.dsp.simd.compiling import compile_all
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.engine.enhancer import Enhancer
-from dereverb.engine.plan import METHODS, Plan
+from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_samples
 from dereverb.engine.silence import SilenceDetector
 from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
@@ -102,11 +99,7 @@ class Stream:
     @property
     def latency(self) -> float:
         """How many seconds the output is behind the input at most."""
-        framing, frames = self._plan.framing, OVERLAP
-        if not METHODS[self._plan.method].live:
-            frames += Segmented.segment_frames(framing, 1)
-        resampling = self._resampler.latency if self._resampler else 0
-        return frames * framing.hop / self.sample_rate + resampling
+        return self._plan.max_delay + (self._resampler.latency if self._resampler else 0)
 
     def process(self, block: ArrayLike) -> Samples:
         """Takes (samples, channels): floats in ±1, or int16 or int32, which are scaled to that.
@@ -178,9 +171,3 @@ class Stream:
     def _synthesise(self, spectra: Spectra) -> Samples:
         samples = self._synthesiser.process(spectra)
         return samples if self._gain == 1 else samples * self._gain
-
-
-def warm_up() -> None:
-    """Compile or load all that a stream needs. It can take half a minute: keep it off a loop."""
-    compile_all()
-    shipped_program()

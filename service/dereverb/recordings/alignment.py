@@ -13,7 +13,53 @@ _WINDOW_SECONDS, _MIN_WINDOWS = 1.0, 5
 _MIN_DRIFT, _MAX_DRIFT = 2e-6, 2e-3
 _MIN_SLIP = 3e-4  # Seconds, in all. Less may be a talker who leans.
 _CLEARLY = 1.15
+_MIN_ENVELOPE_CORRELATION = 0.6
+_MAX_LEVEL_DIFFERENCE_DB = 20  # What is fainter than this may be a line's echo.
+_COHERENT = 9  # A peak of the cross-correlation, over its mean size. Chance reaches about 7.
 _FINENESS = 16  # Slips are measured to this fraction of a sample.
+
+
+def confirmed_mismatch(reference: Samples, other: Samples, rate: int) -> tuple[float, int]:
+    """The `drift` of `other` and then its `lag`, or zeros unless they make the two agree."""
+    reference, other = (np.nan_to_num(x, posinf=0, neginf=0) for x in (reference, other))
+    for share in dict.fromkeys([drift(reference, other, rate), 0.0]):
+        resampled = soxr.resample(other, 1 + share, 1) if share else other
+        frames = lag(reference, resampled, rate)
+        if (share or frames) and _share_a_sound(
+            reference[max(-frames, 0) :], resampled[max(frames, 0) :], rate
+        ):
+            return share, frames
+    return 0.0, 0
+
+
+def _share_a_sound(a: Samples, b: Samples, rate: int) -> bool:
+    """Whether both hear the same throughout. Two parties do not, even with bleed or echo."""
+    size, reach = rate // 2, round(3 * _ACOUSTIC_OFFSET * rate)
+    count = min(len(a), len(b)) // size
+    if not count:
+        return False
+    a, b = (x[: count * size].reshape(count, size) for x in (a, b))
+    # The differences of samples leave out rumble, which all rooms share.
+    levels = [
+        np.diff(x.ravel()[: x.size // (rate // 25) * (rate // 25)].reshape(-1, rate // 25)).std(
+            axis=1, dtype=float
+        )
+        for x in (a, b)
+    ]
+    if (
+        not all(each.std() for each in levels)
+        or np.corrcoef(*levels)[0, 1] < _MIN_ENVELOPE_CORRELATION
+    ):
+        return False
+    if abs(20 * np.log10(levels[0].mean() / levels[1].mean())) > _MAX_LEVEL_DIFFERENCE_DB:
+        return False
+    loudest, coherent = np.argsort(a.std(axis=1))[count // 2 :], 0
+    for window in loudest:
+        correlation = np.abs(
+            np.fft.irfft(_phases(a[window], b[window], 2 * size)[: 8000 * size // rate], 2 * size)
+        )
+        coherent += np.roll(correlation, reach)[: 2 * reach].max() > _COHERENT * correlation.mean()
+    return bool(coherent > len(loudest) / 3)
 
 
 def lag(reference: Samples, other: Samples, rate: int) -> int:
@@ -32,7 +78,6 @@ def lag(reference: Samples, other: Samples, rate: int) -> int:
 
 def drift(reference: Samples, other: Samples, rate: int) -> float:
     """The share of samples that `other` has too many. 0 unless it slips at one steady rate."""
-    reference, other = (np.nan_to_num(x, posinf=0, neginf=0) for x in (reference, other))
     share = _refined(reference, other, rate, 0.0)
     if share is None and (rough := _rough_drift(reference, other, rate)):
         guesses = (rough + step * _MAX_DRIFT / 2 for step in sorted(range(-6, 7), key=abs))
@@ -62,7 +107,10 @@ def _rough_drift(reference: Samples, other: Samples, rate: int) -> float:
         return 0.0
     ours, theirs = (_onsets(x[: count * hop].reshape(count, hop)) for x in (reference, other))
     steps, size, reach = np.arange(count), 1 << (2 * count).bit_length(), 100
-    spectrum, shares = np.fft.rfft(ours, size).conj(), np.linspace(-0.03, 0.03, 301)
+    spectrum, shares = (
+        np.fft.rfft(ours, size).conj(),
+        np.linspace(-0.03, 0.03, min(count // 16, 150) * 2 + 1),
+    )
 
     def agreement(share: float) -> float:
         checkpoint()
@@ -112,9 +160,7 @@ def _slip(reference: Samples, other: Samples, rate: int) -> float | None:
 def _phases(a: Samples, b: Samples, size: int) -> NDArray[np.complex128]:
     checkpoint()
     taper = np.hanning(len(a))  # Or the edges would line up, and not the sound.
-    first, second = (
-        np.fft.rfft(np.nan_to_num(x, posinf=0, neginf=0) * taper, size) for x in (a, b)
-    )
+    first, second = (np.fft.rfft(x * taper, size) for x in (a, b))
     cross = first.conj() * second
     return np.asarray(cross / (np.abs(cross) + 1e-30))
 

@@ -1,22 +1,23 @@
-"""Whole recordings through a `Stream`, a block at a time."""
+"""Recordings in files, read and written a block at a time."""
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import BinaryIO, Self, Unpack
 
 from dereverb.audio.formats import FileFormat, format_of
+from dereverb.audio.metadata import Metadata
 from dereverb.audio.pcm import Encoding, Format, encoding_named, warn_if_clipped
-from dereverb.audio.read.detect import open_with_file
-from dereverb.audio.read.source import Source
+from dereverb.audio.read.detect import open_source
+from dereverb.audio.read.source import Source, is_surround
 from dereverb.audio.read.wav import read_raw
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
+from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import open_writer
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
-from dereverb.engine.stream import Stream
 from dereverb.errors import (
     AudioError,
     DereverbWarning,
@@ -24,21 +25,24 @@ from dereverb.errors import (
     WarningLog,
     issue_warning,
 )
-from dereverb.options import MAX_MICS, Options
-from dereverb.recordings.merge import merge, merge_memory
-from dereverb.recordings.passes import WARM_START_SAMPLES, OnBlock, run
+from dereverb.options import MAX_MICS, FileOptions, Options
+from dereverb.recordings.merge import MergedFiles
+from dereverb.recordings.passes import WARM_START_SAMPLES, OnBlock, Passes
+from dereverb.recordings.progress import OnProgress
 
 AnyPath = str | os.PathLike[str]
 Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
 
 BYTES_PER_INPUT = 8 << 20  # For its decoder and its blocks.
+_BYTES_PER_OUTPUT_SAMPLE = 24  # It is copied on its way through the resampler and the encoder.
+_MAX_NAMED = 12
 
 
 @dataclass(frozen=True)
 class Report:
     """What was done to a recording."""
 
-    method: str
+    method: str  # The one that ran on most of it.
     mics: tuple[int, ...]
     seconds: float
     warnings: tuple[DereverbWarning, ...]
@@ -54,29 +58,35 @@ class Recording:
         options: Options,
         on_warning: OnWarning,
         raw: Format | None = None,
+        threads: int = 1,
     ) -> None:
         if not inputs:
             raise AudioError("unreadable_audio", "There is no input. Give at least one file.")
-        self._warn, self._frames = WarningLog(on_warning), 0
-        self._inputs = len(inputs)
-        self._video: tuple[BinaryIO, str] | None = None  # The first input that has a picture.
+        self._warn, self._files = WarningLog(on_warning), list[BinaryIO]()
         with ExitStack() as cleanup:
             sources = [self._open(each, raw, options.track, cleanup) for each in inputs]
-            self.source = merge(sources, self._warn)
+            self._merged = MergedFiles(sources, self._warn) if len(sources) > 1 else None
+            self.source = self._merged.source if self._merged else sources[0]
             pcm_format, options = self.source.format, self._as_declared(options)
-            self.plan = Plan.make(pcm_format.sample_rate, pcm_format.channels, options)
+            plan = Plan.make(pcm_format.sample_rate, pcm_format.channels, options)
+            self.plan = replace(plan, threads=threads)
             self._cleanup = cleanup.pop_all()
 
     @property
     def memory(self) -> int:
         """Bytes that enhancing it takes at most."""
-        source, inputs = self.source, max(self._inputs, self.source.tracks)
-        lining_up = merge_memory(source.format.channels) if inputs > 1 else 0
-        rehearsal = min(
-            WARM_START_SAMPLES, (source.frames or WARM_START_SAMPLES) * source.format.channels
+        source, plan = self.source, self.plan
+        inputs, channels = max(len(self._files), source.tracks), source.format.channels
+        aligning = MergedFiles.memory(channels) if inputs > 1 else 0
+        opening = min(WARM_START_SAMPLES, (source.frames or WARM_START_SAMPLES) * channels)
+        streams = sum(each.memory for each in plan.for_each_output().values())
+        # Output comes a second at a time, or from a method for files a segment at a time.
+        output = (plan.max_delay + 1) * plan.output_rate * plan.output_channels
+        tags = sum(len(cover.data) for cover in source.metadata.covers)
+        buffers = (
+            12 * opening * plan.options.rehearse + int(_BYTES_PER_OUTPUT_SAMPLE * output) + 6 * tags
         )
-        held = 12 * rehearsal * self.plan.options.rehearse
-        return self.plan.memory + (inputs + 3) * BYTES_PER_INPUT + lining_up + held
+        return streams + (inputs + 3) * BYTES_PER_INPUT + aligning + buffers
 
     def __enter__(self) -> Self:
         return self
@@ -88,64 +98,102 @@ class Recording:
         self,
         file: BinaryIO,
         file_format: FileFormat,
-        on_block: OnBlock = lambda block, enhanced: None,
         encoding: Encoding | None = None,
+        on_block: OnBlock | None = None,
+        on_progress: OnProgress | None = None,
+        keeps_tags: bool = True,
     ) -> Report:
-        plan, self._frames = self.plan, 0
-        stream = Stream.for_plan(plan, self._warn)
-        if plan.options.layout == "surround" and self.source.speakers:
+        if not keeps_tags:
+            self.source = replace(self.source, metadata=Metadata())
+        plan, source = self.plan, self.source
+        aligns = self._merged is not None and not plan.has_parties
+        passes = Passes(plan, self._warn, on_progress, source.frames, aligns)
+        if plan.options.layout == "surround" and source.declares_layout:
             message = (
-                f"{self.source.name} declares surround sound, so its centre is taken for the "
-                "dialogue, and the rest gives way to it. For microphones, set layout=array."
+                f"{source.name} declares surround sound, so its centre is taken for the dialogue. "
+                "For microphones, set layout=array."
             )
             self._warn(DereverbWarning("surround_sound", message))
-        layout = Format(plan.output_rate, 1, encoding or self.source.format.encoding)
-        can_clip = not layout.encoding.is_float or bool(file_format.codec)
-        expected = self.source.frames and self.source.frames * plan.output_rate // plan.sample_rate
-        with closing(open_writer(file, file_format, layout, expected, self._video)) as writer:
-            for enhanced in run(stream, plan, self._blocks(), self._warn, on_block):
+        if self._merged and aligns:
+            with _reading(source.name):
+                self._merged.align(plan.mics, passes.progress)
+        target = self._target(file_format, encoding)
+        can_clip = not target.pcm_format.encoding.is_float or bool(file_format.codec)
+        outputs = passes.run(
+            self._blocks(), lambda: self._fraction_read(passes.frames_in), on_block, target.speakers
+        )
+        with closing(open_writer(file, target)) as writer:
+            for enhanced in outputs:
                 if can_clip:
-                    warn_if_clipped(enhanced, self._warn)
+                    warn_if_clipped(enhanced.ravel(), self._warn)
                 writer.write(enhanced)
-        method = stream.method
-        seconds, warnings = self._frames / plan.sample_rate, tuple(self._warn.seen)
-        return Report(method, plan.mics, seconds, warnings, stream.layout)
+        self._name_losses(file_format)
+        passes.progress.finish()
+        seconds, warnings = passes.frames_in / plan.sample_rate, tuple(self._warn.seen)
+        return Report(passes.method, plan.mics, seconds, warnings, passes.layout)
+
+    def _target(self, file_format: FileFormat, encoding: Encoding | None) -> Target:
+        plan, source = self.plan, self.source
+        pcm_format = Format(
+            plan.output_rate, plan.output_channels, encoding or source.format.encoding
+        )
+        frames = source.frames and source.frames * plan.output_rate // plan.sample_rate
+        speakers = source.speakers if plan.options.keep_channels else ()
+        if (
+            file_format.codec not in ("", "flac")
+            and plan.options.layout != "surround"
+            and not source.declares_layout
+        ):
+            speakers = ()  # They may be microphones with a default label.
+        return Target(file_format, pcm_format, frames, speakers, source.metadata, plan.sample_rate)
+
+    def _name_losses(self, file_format: FileFormat) -> None:
+        if lost := list(dict.fromkeys(self.source.metadata.lost)):
+            named = ", ".join(lost[:_MAX_NAMED]) + f" and {len(lost) - _MAX_NAMED} more" * (
+                len(lost) > _MAX_NAMED
+            )
+            message = (
+                f"These parts of {self.source.name} could not be carried over into "
+                f"{file_format.name}: {named}. Keep the original, or ask for its own format."
+            )
+            self._warn(DereverbWarning("metadata_left_out", message))
 
     def _as_declared(self, options: Options) -> Options:
         """Where the options leave it open, the file may say what its channels are."""
         speakers = self.source.speakers
-        if options.layout != "auto" or options.mics or options.playback:
+        if options.layout not in ("auto", "surround") or options.mics or options.playback:
             return options
-        if "FC" in speakers and "LFE" in speakers:
+        if is_surround(self.source):
             rest = (channel for channel, name in enumerate(speakers) if name not in ("FC", "LFE"))
             mics = speakers.index("FC"), *rest
             return options.model_copy(update={"layout": "surround", "mics": mics[:MAX_MICS]})
-        return (
-            options.model_copy(update={"layout": "separate"}) if self.source.tracks > 1 else options
-        )
+        is_separate = self.source.tracks > 1 and options.layout == "auto"
+        return options.model_copy(update={"layout": "separate"}) if is_separate else options
 
     def _blocks(self) -> Iterator[Samples]:
+        with _reading(self.source.name):
+            yield from self.source.blocks
+
+    def _fraction_read(self, frames: int) -> float:
+        """Where the length is not known, by the place in the file. A pipe has neither."""
+        if self.source.frames:
+            return min(frames / self.source.frames, 1)
         try:
-            for block in self.source.blocks:
-                self._frames += len(block)
-                yield block
-        except OSError as error:
-            raise _unreadable(self.source.name, error) from None
+            descriptor = self._files[0].fileno()
+            return min(os.lseek(descriptor, 0, os.SEEK_CUR) / os.fstat(descriptor).st_size, 1)
+        except (OSError, ZeroDivisionError):
+            return 0
 
     def _open(
         self, each: Input, raw: Format | None, track: int | None, cleanup: ExitStack
     ) -> Source:
         name = str(each) if isinstance(each, Path) else each[1]
-        try:
+        with _reading(name):
             file = cleanup.enter_context(each.open("rb")) if isinstance(each, Path) else each[0]
+            self._files.append(file)
             if raw:
                 return read_raw(file, name, raw, self._warn)
-            source, file = open_with_file(file, name, self._warn, cleanup, track)
-            if source.has_video and not self._video:
-                self._video = file, name
-            return source
-        except OSError as error:
-            raise _unreadable(name, error) from None
+            return open_source(file, name, self._warn, cleanup, track)
 
 
 def enhance_file(
@@ -153,12 +201,27 @@ def enhance_file(
     output: AnyPath,
     *,
     on_warning: OnWarning = issue_warning,
+    on_progress: OnProgress | None = None,
     output_encoding: str | None = None,
-    **options: Any,
+    **options: Unpack[FileOptions],
 ) -> Report:
-    """Enhance a file, or a list of one per microphone, into a file of the kind that its name says.
+    """Enhance a file of sound or video. The output appears whole or not at all.
 
-    Keywords are the fields of `Options`. The output appears whole or not at all.
+    Args:
+        source: A path, or a list of one for each microphone or speaker.
+        output: Its suffix chooses the format. It gets the tags that this format can hold.
+        on_warning: Is given each warning.
+        on_progress: Is given the share that is done, from 0 to 1. It may raise, to cancel.
+        output_encoding: The sample type of a WAV or FLAC, such as linear16. By default the input's.
+        options: See `FileOptions`.
+
+    Returns:
+        What was done.
+
+    Raises:
+        OptionError: An option is unknown, out of range, or does not fit the audio or the format.
+        AudioError: An input cannot be read, or the inputs do not belong together.
+        OutputError: The output cannot be written, or is one of the inputs.
     """
     inputs = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     output = Path(output)
@@ -167,8 +230,13 @@ def enhance_file(
     refuse_to_overwrite(output, inputs)
     with Recording(inputs, Options.parse(options), on_warning) as recording:  # noqa: SIM117
         with atomic_file(output) as file:
-            return recording.enhance_into(file, file_format, encoding=encoding)
+            return recording.enhance_into(file, file_format, encoding, on_progress=on_progress)
 
 
-def _unreadable(name: str, error: OSError) -> AudioError:
-    return AudioError("unreadable_audio", f"Cannot read {name}: {error.strerror}. Check the path.")
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"Cannot read {name}: {error.strerror}. Check the path."
+        raise AudioError("unreadable_audio", message) from None

@@ -1,20 +1,22 @@
-"""Brings mono sound to a loudness (ITU-R BS.1770), with FFmpeg's meter and limiter.
+"""Brings sound to a loudness (ITU-R BS.1770), with FFmpeg's meter and limiter.
 
-The sound waits in a temporary file, so memory stays flat.
+All channels get one gain. The sound waits in a temporary file, so memory stays flat.
 """
 
 import functools
 import itertools
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
-from typing import IO
 
 import av
 import numpy as np
 
+from dereverb.audio.ffmpeg import layout_for
 from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OnWarning, writing
+from dereverb.recordings.progress import Progress
 from dereverb.system.cancellation import checkpoint
 
 _CEILING = 10 ** (-1.5 / 20)  # Leaves room for peaks between samples, and for a lossy codec.
@@ -24,89 +26,101 @@ _TOLERANCE, _ROUNDS, _MAX_LIMITING_DB = 0.1, 5, 12
 _BLOCK = 1 << 15
 
 
-def at_loudness(
-    pieces: Iterable[Samples], rate: int, target: float, warn: OnWarning
-) -> Iterator[Samples]:
-    with writing("a temporary copy of the result"), tempfile.TemporaryFile() as file:
-        for piece in pieces:
-            file.write(piece.tobytes())
-        levels = ((float(block.std()), float(np.abs(block).max())) for block in _read(file, 1))
-        loudest, peak = functools.reduce(np.maximum, levels, np.zeros(2))
-        scale = _METER_LEVEL / loudest if loudest else 1
-        measured = _measure(_read(file, scale), rate, file.tell() // 4)
-        if measured <= _GATE_LUFS:
-            message = "The result is silent, so it has no loudness to set. Check mics and track."
-            warn(DereverbWarning("loudness_not_reached", message))
-            yield from _read(file, 1)
-            return
-        gain = scale * 10 ** ((target - measured) / 20)
-        if gain * peak > _CEILING:
-            gain = _make_up(file, rate, target, gain, warn)
-            yield from _limited(file, rate, gain)
-        else:
-            yield from _read(file, gain)
+class Normaliser:
+    def __init__(
+        self, plan: Plan, speakers: Sequence[str], warn: OnWarning, progress: Progress
+    ) -> None:
+        assert plan.options.loudness is not None
+        self._rate, self._channels = plan.output_rate, plan.output_channels
+        self._target, self._warn, self._progress = plan.options.loudness, warn, progress
+        self._layout = layout_for(self._channels, speakers)
+        self._frames = self._passes = 0
 
+    def run(self, pieces: Iterable[Samples]) -> Iterator[Samples]:
+        with writing("a temporary copy of the result"), tempfile.TemporaryFile() as self._file:
+            for piece in pieces:
+                self._file.write(piece.tobytes())
+                self._frames += len(piece)
+            levels = ((float(block.std()), float(np.abs(block).max())) for block in self._read(1))
+            loudest, peak = functools.reduce(np.maximum, levels, np.zeros(2))
+            scale = _METER_LEVEL / loudest if loudest else 1
+            measured = self._measure(self._read(scale))
+            gain = scale * 10 ** ((self._target - measured) / 20)
+            if measured <= _GATE_LUFS:
+                message = (
+                    "The result is silent, so it has no loudness to set. Check mics and track."
+                )
+                self._warn(DereverbWarning("loudness_not_reached", message))
+                yield from self._read(1)
+            elif gain * peak > _CEILING:
+                yield from self._limited(self._make_up(gain))
+            else:
+                yield from self._read(gain)
 
-def _make_up(file: IO[bytes], rate: int, target: float, gain: float, warn: OnWarning) -> float:
-    """The gain that reaches the target after the limiter has taken its share."""
-    extra, length = 0.0, file.seek(0, 2) // 4
-    for _ in range(_ROUNDS):
-        short = target - _measure(_limited(file, rate, gain * 10 ** (extra / 20)), rate, length)
-        if abs(short) < _TOLERANCE or extra == _MAX_LIMITING_DB:
-            break
-        extra = min(extra + short * (1.2 + extra / 6), _MAX_LIMITING_DB)
-    if short > 0.5:
-        message = (
-            f"The result is {short:.1f} dB short of loudness={target:g}, since more would "
-            "distort it. Ask for less: speech is usually at -16 to -23."
-        )
-        warn(DereverbWarning("loudness_not_reached", message))
-    return gain * 10 ** (extra / 20)
-
-
-def _read(file: IO[bytes], gain: float) -> Iterator[Samples]:
-    file.seek(0)
-    while data := file.read(4 * _BLOCK):
-        checkpoint()
-        yield np.frombuffer(data, np.float32) * np.float32(gain)
-
-
-def _measure(blocks: Iterator[Samples], rate: int, length: int) -> float:
-    """In LUFS. The meter needs 400 ms, so anything shorter is repeated."""
-    if 0 < length < rate // 2:
-        blocks = iter([np.resize(np.concatenate([*blocks]), rate)])
-    loudness = float(_GATE_LUFS)
-    for frame in _filtered(blocks, rate, "ebur128", "metadata=1"):
-        loudness = float(frame.metadata.get("lavfi.r128.I", loudness))
-    return loudness
-
-
-def _limited(file: IO[bytes], rate: int, gain: float) -> Iterator[Samples]:
-    left = file.seek(0, 2) // 4
-    blocks = itertools.chain(_read(file, gain), [np.zeros(rate // 10, np.float32)])
-    settings = f"limit={_CEILING}:attack=5:release=60:level=0:latency=1"
-    for frame in _filtered(blocks, rate, "alimiter", settings):
-        yield frame.to_ndarray()[0, :left].astype(np.float32)
-        left = max(left - frame.samples, 0)
-
-
-def _filtered(
-    blocks: Iterable[Samples], rate: int, name: str, settings: str
-) -> Iterator[av.AudioFrame]:
-    graph, position = av.filter.Graph(), 0
-    source = graph.add_abuffer(
-        format="flt", sample_rate=rate, layout="mono", time_base=Fraction(1, rate)
-    )
-    graph.link_nodes(source, graph.add(name, settings), graph.add("abuffersink")).configure()
-    for block in blocks:
-        if len(block):
-            frame = av.AudioFrame.from_ndarray(block[None], "flt", "mono")
-            frame.sample_rate, frame.pts, position = rate, position, position + len(block)
-            graph.push(frame)
-        while True:
-            try:
-                pulled = graph.pull()
-            except BlockingIOError:
+    def _make_up(self, gain: float) -> float:
+        """The gain that reaches the target after the limiter has taken its share."""
+        extra = 0.0
+        for _ in range(_ROUNDS):
+            short = self._target - self._measure(self._limited(gain * 10 ** (extra / 20)))
+            if abs(short) < _TOLERANCE or extra == _MAX_LIMITING_DB:
                 break
-            assert isinstance(pulled, av.AudioFrame)
-            yield pulled
+            extra = min(extra + short * (1.2 + extra / 6), _MAX_LIMITING_DB)
+        if short > 0.5:
+            message = (
+                f"The result is {short:.1f} dB short of loudness={self._target:g}, since more "
+                "would distort it. Ask for less: speech is usually at -16 to -23."
+            )
+            self._warn(DereverbWarning("loudness_not_reached", message))
+        return gain * 10 ** (extra / 20)
+
+    def _read(self, gain: float) -> Iterator[Samples]:
+        self._file.seek(0)
+        for start in range(0, self._frames, _BLOCK):
+            checkpoint()
+            # The number of passes is not known, so each covers a third of what is left.
+            self._progress.update("loudness", 1 - (2 / 3) ** (self._passes + start / self._frames))
+            block = np.frombuffer(self._file.read(4 * _BLOCK * self._channels), np.float32)
+            yield block.reshape(-1, self._channels) * np.float32(gain)
+        self._passes += 1
+
+    def _measure(self, blocks: Iterator[Samples]) -> float:
+        """In LUFS. The meter needs 400 ms, so anything shorter is repeated."""
+        if 0 < self._frames < self._rate // 2:
+            blocks = iter([np.resize(np.concatenate([*blocks]), (self._rate, self._channels))])
+        loudness = float(_GATE_LUFS)
+        for frame in self._filtered(blocks, "ebur128", "metadata=1"):
+            loudness = float(frame.metadata.get("lavfi.r128.I", loudness))
+        return loudness
+
+    def _limited(self, gain: float) -> Iterator[Samples]:
+        left, tail = self._frames, np.zeros((self._rate // 10, self._channels), np.float32)
+        settings = f"limit={_CEILING}:attack=5:release=60:level=0:latency=1"
+        for frame in self._filtered(
+            itertools.chain(self._read(gain), [tail]), "alimiter", settings
+        ):
+            yield frame.to_ndarray().reshape(-1, self._channels)[:left].astype(np.float32)
+            left = max(left - frame.samples, 0)
+
+    def _filtered(
+        self, blocks: Iterable[Samples], name: str, settings: str
+    ) -> Iterator[av.AudioFrame]:
+        graph, position = av.filter.Graph(), 0
+        source = graph.add_abuffer(
+            format="flt",
+            sample_rate=self._rate,
+            layout=self._layout,
+            time_base=Fraction(1, self._rate),
+        )
+        graph.link_nodes(source, graph.add(name, settings), graph.add("abuffersink")).configure()
+        for block in blocks:
+            if len(block):
+                frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "flt", self._layout)
+                frame.sample_rate, frame.pts, position = self._rate, position, position + len(block)
+                graph.push(frame)
+            while True:
+                try:
+                    pulled = graph.pull()
+                except BlockingIOError:
+                    break
+                assert isinstance(pulled, av.AudioFrame)
+                yield pulled

@@ -1,82 +1,127 @@
-"""A whole recording through a `Stream`, with what only files can have: rehearsal and loudness."""
+"""The passes over a whole recording: a warm start, the enhancement itself, and loudness."""
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import Plan
-from dereverb.engine.samples import as_array, as_samples
-from dereverb.engine.stream import Stream
-from dereverb.errors import DereverbWarning, OnWarning, issue_warning
-from dereverb.options import Options
+from dereverb.engine.plan import METHODS, Plan
+from dereverb.errors import OnWarning
+from dereverb.recordings.channels import OutputChannels
+from dereverb.recordings.progress import OnProgress, Progress
 
-OnBlock = Callable[
-    [Samples, Samples], object
-]  # Given each block, and the output that it completed.
+# Is given each block of input, and the output that it completed, before any change of loudness.
+OnBlock = Callable[[Samples, Samples], object]
 
 WARM_START_SAMPLES = 1 << 23  # Over all channels, at most.
 _WARM_START_SECONDS, _MIN_WARM_START_SECONDS = 10, 3
-_CHUNK_SECONDS = 0.25  # Anything this short is a piece of a stream, and not a recording.
 
 
-def enhance(
-    samples: ArrayLike, sample_rate: int, *, on_warning: OnWarning = issue_warning, **options: Any
-) -> Samples:
-    """(samples, channels) in, float32 (samples,) out. Keywords are the fields of `Options`."""
-    array = as_array(samples)
-    plan = Plan.make(sample_rate, array.shape[1] if array.ndim > 1 else 1, Options.parse(options))
-    block = as_samples(array, plan.channels)
-    is_chunk = 0 < len(block) <= _CHUNK_SECONDS * plan.sample_rate
-    stream = Stream.for_plan(plan, on_warning, starts_dry=is_chunk)
-    if is_chunk:
-        message = (
-            "This is too short to learn a room from, so it is hardly enhanced. If it is a piece "
-            "of longer audio, give all the pieces to one dereverb.Stream."
+class Passes:
+    def __init__(
+        self,
+        plan: Plan,
+        warn: OnWarning,
+        on_progress: OnProgress | None,
+        frames: int | None,
+        aligns: bool = False,
+        starts_dry: bool = False,
+    ) -> None:
+        """`frames` is a guess at the recording's length."""
+        self.frames_in = 0
+        self._plan, self._warn = plan, warn
+        self._channels = OutputChannels(plan, warn, starts_dry)
+        self._methods, self._layouts = Counter[str](), Counter[str]()
+        self._warms_up = plan.options.rehearse and not METHODS[plan.method].files_only
+        opening = min(_WARM_START_SECONDS * plan.sample_rate / frames, 1) if frames else 0.05
+        self.progress = Progress(
+            on_progress,
+            alignment=aligns * 0.2 * opening,
+            warm_start=self._warms_up * opening,
+            enhancement=1,
+            loudness=0.15 * (plan.options.loudness is not None),
+            encoding=0.1,
         )
-        on_warning(DereverbWarning("short_input", message))
-    return np.concatenate([block[:0, 0], *run(stream, plan, [block], on_warning)])
 
+    @property
+    def method(self) -> str:
+        """The one that ran on most of the recording."""
+        return self._methods.most_common(1)[0][0]
 
-def run(
-    stream: Stream,
-    plan: Plan,
-    blocks: Iterable[Samples],
-    warn: OnWarning,
-    on_block: OnBlock = lambda block, enhanced: None,
-) -> Iterator[Samples]:
-    """The output, in pieces. `on_block` hears it before any change of its loudness."""
-    outputs = _outputs(stream, plan, iter(blocks), on_block)
-    if plan.options.loudness is None:
-        return outputs
-    from dereverb.recordings.loudness import at_loudness  # It loads FFmpeg.
+    @property
+    def layout(self) -> str:
+        """A call may open and close with music that its channels share."""
+        last = self._channels.streams[0].layout
+        return last if last != "array" else self._layouts.most_common(1)[0][0]
 
-    return at_loudness(outputs, plan.output_rate, plan.options.loudness, warn)
+    def run(
+        self,
+        blocks: Iterable[Samples],
+        fraction_read: Callable[[], float],
+        on_block: OnBlock | None = None,
+        speakers: Sequence[str] = (),
+    ) -> Iterator[Samples]:
+        """The output, as pieces of (samples, channels)."""
+        plan, written = self._plan, 0
+        outputs = self._enhanced(iter(blocks), fraction_read, on_block)
+        if plan.options.loudness is not None:
+            from dereverb.recordings.loudness import Normaliser  # It loads FFmpeg.
 
+            outputs = Normaliser(plan, speakers, self._warn, self.progress).run(outputs)
+        for piece in outputs:
+            yield piece
+            written += len(piece)
+            self.progress.update("encoding", self._fraction(written, fraction_read()))
 
-def _outputs(
-    stream: Stream, plan: Plan, blocks: Iterator[Samples], on_block: OnBlock
-) -> Iterator[Samples]:
-    opening = _rehearse(stream, plan, blocks) if plan.options.rehearse else []
-    for block in itertools.chain(opening, blocks):
-        on_block(block, enhanced := stream.process(block))
-        yield enhanced
-    on_block(np.zeros((0, plan.channels), np.float32), rest := stream.flush())
-    yield rest
+    def _fraction(self, frames_out: int, fraction_read: float) -> float:
+        """Of the whole output. A method for files answers long after it has read."""
+        expected = self.frames_in * self._plan.output_rate / self._plan.sample_rate
+        return fraction_read * frames_out / max(expected, 1)
 
+    def _enhanced(
+        self,
+        blocks: Iterator[Samples],
+        fraction_read: Callable[[], float],
+        on_block: OnBlock | None,
+    ) -> Iterator[Samples]:
+        stream, frames_out = self._channels.streams[0], 0
+        counted = self._counted(blocks)
+        opening = self._warm_start(counted) if self._warms_up else []
+        nothing = np.zeros((0, self._plan.channels), np.float32)
+        for block in itertools.chain(opening, counted, [nothing]):
+            enhanced = self._channels.flush() if block is nothing else self._channels.process(block)
+            self._methods[stream.method] += len(block)
+            self._layouts[stream.layout] += len(block)
+            if on_block:
+                on_block(block, enhanced)
+            frames_out += len(enhanced)
+            self.progress.update("enhancement", self._fraction(frames_out, fraction_read()))
+            yield enhanced
 
-def _rehearse(stream: Stream, plan: Plan, blocks: Iterator[Samples]) -> list[Samples]:
-    """Let the stream learn from the start of the recording. Returns the blocks that it took."""
-    size = min(_WARM_START_SECONDS * plan.sample_rate, WARM_START_SAMPLES // plan.channels)
-    taken, held = [], 0
-    while held < size and (block := next(blocks, None)) is not None:
-        taken.append(block)
-        held += len(block)
-    if held:
-        opening = np.concatenate([block[:size] for block in taken])[:size]
-        for _ in range(min(-(-_MIN_WARM_START_SECONDS * plan.sample_rate // len(opening)), 3)):
-            stream.rehearse(opening)
-    return taken
+    def _counted(self, blocks: Iterator[Samples]) -> Iterator[Samples]:
+        """In pieces that end on whole seconds, so that every route reports alike."""
+        for block in blocks:
+            start = 0
+            while start < len(block):
+                piece = block[
+                    start : start + self._plan.sample_rate - self.frames_in % self._plan.sample_rate
+                ]
+                self.frames_in, start = self.frames_in + len(piece), start + len(piece)
+                yield piece
+
+    def _warm_start(self, blocks: Iterator[Samples]) -> list[Samples]:
+        """Adapts the streams on the start of the recording. Returns the blocks that it took."""
+        rate, streams = self._plan.sample_rate, self._channels.streams
+        size = min(_WARM_START_SECONDS * rate, WARM_START_SAMPLES // self._plan.channels)
+        taken: list[Samples] = []
+        while self.frames_in < size and (block := next(blocks, None)) is not None:
+            taken.append(block)
+        if taken:
+            opening = np.concatenate(taken)[:size]
+            rounds = streams * min(-(-_MIN_WARM_START_SECONDS * rate // len(opening)), 3)
+            for done, stream in enumerate(rounds, 1):
+                stream.rehearse(opening)
+                self.progress.update("warm_start", done / len(rounds))
+        return taken

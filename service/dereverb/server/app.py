@@ -11,6 +11,8 @@ from dereverb.server.http.access import AccessControl
 from dereverb.server.http.headers import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_HEADER
 from dereverb.server.http.openapi import SECURITY_SCHEMES
 from dereverb.server.http.problems import problem_response
+from dereverb.server.jobs import route as jobs
+from dereverb.server.jobs.service import JobService
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
@@ -36,7 +38,7 @@ def make_recogniser(settings: Settings) -> Recogniser:
     return Upstream(settings) if settings.asr_url else Sphinx()
 
 
-def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
+def create_app(resources: Resources, recogniser: Recogniser, job_service: JobService) -> FastAPI:
     settings = resources.settings
     app = FastAPIOffline(
         title="dereverb",
@@ -49,7 +51,8 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
     )
     app.state.resources = resources
     app.state.recogniser = recogniser
-    for routes in streams, uploads, transcription, status, page:
+    app.state.jobs = job_service
+    for routes in streams, uploads, jobs, transcription, status, page:
         app.include_router(routes.router)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES
 
@@ -58,7 +61,7 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
         app.add_middleware(
             CORSMiddleware,
             allow_origins=settings.allowed_origins,
-            allow_methods=["GET", "POST"],
+            allow_methods=["GET", "POST", "DELETE"],
             allow_headers=["*"],
             expose_headers=[
                 METHOD_HEADER,
@@ -66,6 +69,8 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
                 WARNINGS_HEADER,
                 "X-Request-Id",
                 "Retry-After",
+                "Location",
+                "Content-Range",
             ],
         )
     return app

@@ -1,6 +1,8 @@
 """The server's settings, from DEREVERB_* variables."""
 
 import math
+import os
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl, SecretStr, ValidationError
@@ -26,6 +28,18 @@ def _header_value(key: SecretStr) -> SecretStr:
     if not (text.isascii() and text.isprintable()):
         raise ValueError("it holds a line break or another odd character; copy it again")
     return SecretStr(text)
+
+
+def _default_jobs_dir() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    return Path(state) / "dereverb/jobs"
+
+
+def _postgres_url(url: SecretStr) -> SecretStr:
+    scheme, _, rest = url.get_secret_value().strip().partition("://")
+    if scheme not in ("postgresql", "postgres") or not rest:
+        raise ValueError("write it as postgresql://USER:PASSWORD@HOST/DATABASE")
+    return SecretStr(f"postgresql://{rest}")
 
 
 def _split(text: object) -> object:
@@ -74,8 +88,15 @@ class Settings(BaseSettings):
     drain_seconds: float = Field(default=5, ge=0)
     shutdown_seconds: float = Field(default=25, ge=0)
 
+    jobs_dir: Path = Field(default_factory=_default_jobs_dir)
+    jobs_url: Annotated[SecretStr, AfterValidator(_postgres_url)] | None = None
+    jobs_keep_hours: float = Field(default=24, gt=0)
+    max_jobs: int = Field(default=100, ge=0)
+    max_jobs_disk_bytes: int = Field(default=32 << 30, gt=0)
+
     asr_model: str | None = None
     asr_url: HttpUrl | None = None
+    asr_upstream_model: str | None = None
     asr_key: Annotated[SecretStr, AfterValidator(_header_value)] | None = None
     asr_timeout_seconds: float = Field(default=600, gt=0)
 
@@ -94,5 +115,10 @@ class Settings(BaseSettings):
             raise OptionError("invalid_setting", " ".join(problems)) from None
         if settings.asr_model and settings.asr_url:
             message = "DEREVERB_ASR_MODEL and DEREVERB_ASR_URL each choose a recogniser. Unset one."
+            raise OptionError("invalid_setting", message)
+        if settings.jobs_url and "jobs_dir" not in settings.model_fields_set:
+            message = (
+                "With DEREVERB_JOBS_URL, set DEREVERB_JOBS_DIR to a folder that all replicas share."
+            )
             raise OptionError("invalid_setting", message)
         return settings

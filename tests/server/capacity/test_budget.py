@@ -149,4 +149,4 @@ def test_hanging_up_stops_a_batch_method_within_its_stretch(server):
     with begin_upload(server, len(long), long, "method=wpe-batch&wpe_taps=32&wpe_iterations=10"):
         time.sleep(1)
         assert server.metric("uploads") == 1
-    wait_until(lambda: not server.metric("uploads"), 20)
+    wait_until(lambda: not server.metric("uploads"))

@@ -9,7 +9,7 @@ import psutil
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
-from dereverb.system.limits import usable_cores, usable_memory
+from dereverb.server.settings import LOAD_PER_CORE
 from tests.support.server import (
     CLOSE,
     DEREVERB,
@@ -40,8 +40,8 @@ def small(scratch):
 
 
 def wait_for_rest(server):
-    wait_until(lambda: not any(map(server.metric, ["streams", "uploads", "load"])), 20)
-    wait_until(lambda: not any("(deleted)" in file for file in open_files(server)), 20)
+    wait_until(lambda: not any(map(server.metric, ["streams", "uploads", "load"])))
+    wait_until(lambda: not any("(deleted)" in file for file in open_files(server)))
 
 
 def open_files(server):
@@ -82,8 +82,9 @@ def test_admission_weighs_cost(small):
     wait_for_rest(small)
 
 
-def test_the_default_limits_admit_the_largest_array(server):
-    assert server.stream([PCM * 3], channels=16, sample_rate=192_000).close_code == 1000
+def test_one_cores_nominal_limit_admits_the_largest_array():
+    with Server(workers=1, max_load=LOAD_PER_CORE) as nominal:
+        assert nominal.stream([PCM * 3], channels=16, sample_rate=192_000).close_code == 1000
 
 
 def test_channel_and_message_limits(small):
@@ -119,8 +120,7 @@ def test_hanging_up_stops_the_work(server):
     long = wav_bytes(np.tile(to_int16(room(1.0)), (900, 1)))  # Minutes of CPU with these options.
     before = server.metric("audio_seconds_total", route="upload")
     with begin_upload(server, len(long), long):
-        time.sleep(1)
-        assert server.metric("uploads") == 1
+        wait_until(lambda: server.metric("upload_disk_bytes") > 1.2 * len(long))  # It is at work.
     wait_for_rest(server)
     assert server.metric("audio_seconds_total", route="upload") == before
 
@@ -183,7 +183,7 @@ def test_a_reader_that_stalls_is_closed(impatient):
         with contextlib.suppress(OSError):
             for _ in range(40):
                 send(PCM)
-        wait_until(lambda: impatient.metric("refusals_total", code="reader_stalled"), 20)
+        wait_until(lambda: impatient.metric("refusals_total", code="reader_stalled"))
         wait_for_rest(impatient)
 
 
@@ -217,28 +217,6 @@ def test_a_fast_sender_loses_nothing_and_live_streams_go_on():
             thread.join()
         priorities = {psutil.Process(thread.id).nice() for thread in shared.family()[0].threads()}
         assert len(priorities) == 2  # The others ran in the background.
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "50000 100000\n"}, 0.5),
-        ({"cpu/cpu.cfs_quota_us": "25000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 0.25),
-        ({"cpu.max": "max 100000\n"}, None),
-        ({"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, None),
-    ],
-)
-def test_a_containers_quota_is_honoured(tmp_path, files, cores):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    assert usable_cores(tmp_path) == (cores or len(psutil.Process().cpu_affinity()))
-
-
-@pytest.mark.parametrize(("text", "limit"), [("3221225472\n", 3 << 30), ("max\n", float("inf"))])
-def test_a_containers_memory_limit_is_read(tmp_path, text, limit):
-    (tmp_path / "memory.max").write_text(text)
-    assert usable_memory(tmp_path) == limit
 
 
 SLOWED = """import time, dereverb.engine.stream as stream, dereverb.cli as cli

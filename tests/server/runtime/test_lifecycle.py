@@ -7,7 +7,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import dereverb
-from tests.support.server import Server, read_to_end, wait_until
+from tests.support.server import Server, begin_upload, read_to_end, wait_until
 from tests.support.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 
 SAMPLES = to_int16(room(1.0))
@@ -71,3 +71,18 @@ def test_an_upload_that_outlasts_the_drain_is_told_to_retry():
         wait_until(lambda: server.metric("uploads"))
         assert server.stop() == 0
         assert (reply.result().status_code, reply.result().json()["code"]) == (503, "draining")
+
+
+def test_an_upload_that_is_still_arriving_at_the_deadline_is_told_to_retry():
+    with (
+        Server(drain_seconds=0, shutdown_seconds=0) as server,
+        begin_upload(server, 9999, b"RIFF") as connection,
+    ):
+        wait_until(lambda: server.metric("uploads"))
+        assert server.stop() == 0
+        assert connection.recv(99).startswith(b"HTTP/1.1 503")
+
+
+@pytest.mark.parametrize("probe", ["/healthz", "/readyz"])
+def test_probes_answer_head(server, probe):
+    assert server.request("HEAD", probe).status_code == 200

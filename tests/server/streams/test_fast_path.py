@@ -17,12 +17,12 @@ SAMPLES = to_int16(room(0.96))
 BLOCKS = [block.tobytes() for block in np.split(SAMPLES, 20)]  # Each completes some output.
 EXPECTED = to_int16(dereverb.enhance(SAMPLES, RATE)).tobytes()
 
-WATCHED = """import sys, dereverb.cli as cli
+WATCHED = """import asyncio, sys, threading, dereverb.cli as cli
 from dereverb.server.streams.protocol import Session
 receive_audio = Session.receive_audio
 def watched(self, data):
-    caller = sys._getframe(2).f_code.co_name
-    print(f"answered by {caller}", file=sys.stderr, flush=True)
+    if threading.current_thread() is threading.main_thread() and not asyncio.current_task():
+        print("answered as it was read", file=sys.stderr, flush=True)
     if data == b"fail":
         raise ZeroDivisionError
     return receive_audio(self, data)
@@ -36,8 +36,8 @@ def watched():
         yield running
 
 
-def shortcuts(server):
-    return server.log.count("answered by _answer_at_once")
+def fast_answers(server):
+    return server.log.count("answered as it was read")
 
 
 def converse(socket, blocks):
@@ -49,14 +49,14 @@ def converse(socket, blocks):
     return audio
 
 
-def test_live_audio_takes_the_shortcut_and_gives_the_same_samples(watched):
-    before = shortcuts(watched), watched.metric("audio_seconds_total", route="stream")
+def test_live_audio_takes_the_fast_path_and_gives_the_same_samples(watched):
+    before = fast_answers(watched), watched.metric("audio_seconds_total", route="stream")
     with watched.connect() as socket:
         socket.recv()
         audio = converse(socket, BLOCKS)
         socket.send(CLOSE)
         assert audio + read_to_end(socket).audio == EXPECTED
-    assert shortcuts(watched) - before[0] == len(BLOCKS)
+    assert fast_answers(watched) - before[0] == len(BLOCKS)
     assert watched.metric("audio_seconds_total", route="stream") - before[1] == pytest.approx(0.96)
 
 
@@ -70,24 +70,24 @@ def test_audio_does_not_overtake_a_control_message_or_a_fragment(watched):
     assert outputs == [EXPECTED] * 5
 
 
-def test_a_fault_on_the_shortcut_ends_that_stream_alone(watched):
+def test_a_fault_on_the_fast_path_ends_that_stream_alone(watched):
     with watched.connect() as failing, watched.connect() as other:
         failing.recv(), other.recv()
-        before = shortcuts(watched)
+        before = fast_answers(watched)
         failing.send(b"fail")
         replies = read_to_end(failing)
-        assert shortcuts(watched) == before + 1
+        assert fast_answers(watched) == before + 1
         assert (replies.kinds, replies.close_code) == (["internal_error"], 1011)
         assert EXPECTED.startswith(converse(other, BLOCKS))
 
 
-def test_bad_audio_on_the_shortcut_is_the_clients_fault(watched):
+def test_bad_audio_on_the_fast_path_is_the_clients_fault(watched):
     with watched.connect() as socket:
         socket.recv()
-        before = shortcuts(watched)
+        before = fast_answers(watched)
         socket.send(b"OggS" + bytes(60))
         replies = read_to_end(socket)
-    assert shortcuts(watched) == before + 1
+    assert fast_answers(watched) == before + 1
     assert (replies.kinds, replies.close_code) == (["format_mismatch"], 1008)
 
 

@@ -118,8 +118,8 @@ def test_it_holds_memory_and_stops_when_the_caller_hangs_up(whisper, client):
     with transcribe(client, long, stream=True, extra_query={"method": "none"}) as events:
         next(iter(events))
         assert whisper.metric("upload_memory_bytes") > 160 << 20
-    wait_until(lambda: not whisper.metric("uploads"), 10)
-    wait_until(lambda: holder.cpu_percent(0.5) == 0, 30)  # Minutes of speech is left undone.
+    wait_until(lambda: not whisper.metric("uploads"))
+    wait_until(lambda: holder.cpu_percent(0.5) == 0)  # Minutes of speech is left undone.
 
 
 def test_a_model_that_dies_is_replaced(whisper, client):

@@ -136,3 +136,12 @@ def test_schemathesis_finds_no_fault(server, tmp_path):
     command += ["--seed", "1", "--max-examples", "40", "--phases", "examples,coverage,fuzzing"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=250)
     assert result.returncode == 0, result.stdout
+
+
+def test_a_form_that_is_cut_off_in_its_second_file_is_refused(server):
+    part = b'--b\r\nContent-Disposition: form-data; name="file"; filename="a.wav"\r\n\r\n'
+    whole = 2 * (part + wav_bytes(room(0.5, 1)) + b"\r\n") + b"--b--\r\n"
+    headers = {"Content-Type": "multipart/form-data; boundary=b"}
+    assert server.upload(whole, headers=headers).headers["X-Dereverb-Method"] == "smif"
+    reply = server.upload(whole[:-5000], headers=headers)
+    assert (reply.status_code, "cut off" in reply.json()["detail"]) == (400, True)

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import BinaryIO
 
 import soundfile
@@ -43,6 +44,9 @@ def read_encoded(
     file.seek(0)
     opening = file.read(1024)
     if opening[:4] in _FOR_LIBSNDFILE:
+        from dereverb.audio.read.tags import read_metadata  # FFmpeg is slow to load.
+
+        metadata = read_metadata(file, name)
         # libsndfile moves the descriptor, which the buffered file must find where it left it.
         position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
         os.lseek(file.fileno(), 0, os.SEEK_SET)
@@ -52,8 +56,8 @@ def read_encoded(
             os.lseek(file.fileno(), position, os.SEEK_SET)
         else:
             require_first_track(name, track)
-            return _read_with_libsndfile(sound, opening, name, warn)
-    from dereverb.audio.read.tracks import read_tracks  # FFmpeg is slow to load, and seldom needed.
+            return replace(_read_with_libsndfile(sound, opening, name, warn), metadata=metadata)
+    from dereverb.audio.read.tracks import read_tracks
 
     return read_tracks(file, name, track, warn, cleanup)
 

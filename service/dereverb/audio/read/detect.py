@@ -8,22 +8,18 @@ from typing import BinaryIO
 from dereverb.audio import riff
 from dereverb.audio.read.compressed import read_encoded
 from dereverb.audio.read.source import Source, require_first_track
-from dereverb.audio.read.wav import read_some, read_wav
+from dereverb.audio.read.wav import read_wav
+from dereverb.audio.read.wav_data import read_some
 from dereverb.audio.seeking import can_seek
 from dereverb.errors import AudioError, OnWarning, writing
 
 _LONGEST_HEADER = 1 << 24
 
 
-def open_source(file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack) -> Source:
+def open_source(
+    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None = None
+) -> Source:
     """`file` may be a pipe. What has to be closed afterwards is left with `cleanup`."""
-    return open_with_file(file, name, warn, cleanup, None)[0]
-
-
-def open_with_file(
-    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None
-) -> tuple[Source, BinaryIO]:
-    """And the file that it is read from, which may be a copy of a pipe."""
     opening = file.read(riff.MAGIC_BYTES)
     if not opening:
         raise AudioError("unreadable_audio", f"{name} is empty. Give a file with audio in it.")
@@ -32,11 +28,9 @@ def open_with_file(
             header = riff.parse_header(opening)
         except AudioError as error:
             raise AudioError(error.code, f"{name}: {error}") from None
-        if header and header.format and not header.format.encoding.law:
-            require_first_track(name, track)
-            return read_wav(file, name, header, opening, warn), file
         if header:
-            break
+            require_first_track(name, track)
+            return read_wav(file, name, header, opening, warn, cleanup)
         more = read_some(file, max(len(opening), 4096))
         if not more:
             message = f"{name} is cut short: its WAV header ends before any audio. Copy it again."
@@ -50,4 +44,4 @@ def open_with_file(
             shutil.copyfileobj(file, copy)
             copy.flush()
         file = copy
-    return read_encoded(file, name, track, warn, cleanup), file
+    return read_encoded(file, name, track, warn, cleanup)

@@ -1,8 +1,9 @@
 """A recording that is open for reading, whatever it came from."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from dereverb.audio.metadata import Metadata
 from dereverb.audio.pcm import Format
 from dereverb.dsp.types import Samples
 from dereverb.errors import DereverbWarning, OptionError
@@ -16,9 +17,11 @@ class Source:
     format: Format  # Its encoding is the sample type that the output should have.
     frames: int | None  # What the container promises, which is only a guide.
     blocks: Iterator[Samples]  # Each is (samples, channels).
-    speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they can be believed.
-    has_video: bool = False
+    speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if the file gives them.
     tracks: int = 1  # How many sound tracks lie side by side in it.
+    metadata: Metadata = field(default_factory=Metadata)
+    has_video: bool = False
+    declares_layout: bool = False  # Its `speakers` are a film's, and not a default label.
 
 
 def truncation_warning(name: str, frames: int, sample_rate: int) -> DereverbWarning:
@@ -33,3 +36,7 @@ def require_first_track(name: str, track: int | None) -> None:
     if track:
         message = f"{name} has one sound track, so track can only be 0. Choose channels with mics."
         raise OptionError("invalid_option", message)
+
+
+def is_surround(source: Source) -> bool:
+    return source.declares_layout and {"FC", "LFE"} <= set(source.speakers)

@@ -43,18 +43,22 @@ class _Reader:
         encoding = LINEAR24 if is_lossless and self._first.format.bytes > 2 else LINEAR16
         # An MP3's duration may be a guess.
         is_known = duration and self._container.format.name not in ("mp3", "aac", "amr")
-        frames = round((duration or 0) / av.time_base * self._rate) if is_known else None
+        seconds = (duration or 0) / av.time_base
+        if "matroska" in self._container.format.name and seconds > self._origin:
+            seconds -= self._origin  # What it calls a duration is the time of its end.
+        frames = round(seconds * self._rate) if is_known else None
         # Every file of six or eight channels claims a layout, so most claims mean nothing.
         has_video = video_stream_of(self._container) is not None
-        is_film = has_video or codec.canonical_name in (
-            "aac",
-            "ac3",
-            "eac3",
-            "dts",
+        is_film = has_video or codec.canonical_name in ("aac", "ac3", "eac3", "dts")
+        return Source(
+            self._name,
+            Format(self._rate, self._channels, encoding),
+            frames,
+            self._blocks(frames),
+            tuple(each.name for each in self._first.layout.channels),
+            has_video=has_video,
+            declares_layout=is_film,
         )
-        speakers = tuple(each.name for each in self._first.layout.channels) if is_film else ()
-        pcm_format = Format(self._rate, self._channels, encoding)
-        return Source(self._name, pcm_format, frames, self._blocks(frames), speakers, has_video)
 
     def _first_sound(self) -> av.AudioFrame:
         pause = 0.0

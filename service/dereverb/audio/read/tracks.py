@@ -10,8 +10,9 @@ import soxr
 from av.container import InputContainer
 
 from dereverb.audio.ffmpeg import open_media
-from dereverb.audio.read.source import Source
+from dereverb.audio.read.source import Source, is_surround
 from dereverb.audio.read.stack import BufferedSource, stack
+from dereverb.audio.read.tags import read_metadata
 from dereverb.audio.read.track import read_track
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning, OptionError
@@ -32,32 +33,37 @@ def read_tracks(
         message = f"{name} has {count} sound track(s), so track must be from 0 to {count - 1}."
         raise OptionError("invalid_option", message)
     if track is not None or count == 1:
-        return read_track(container, track or 0, name, warn)
+        source = read_track(container, track or 0, name, warn)
+        return replace(source, metadata=read_metadata(file, name, track or 0))
 
-    sources, used = [], []
+    readable = {}
     for index in _in_one_language(container)[:MAX_MICS]:
         checkpoint()
         # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
         with suppress(AudioError):
-            sources.append(read_track(open_media(file, name, cleanup), index, name, warn))
-            used.append(index)
-    if not sources:
+            readable[index] = read_track(open_media(file, name, cleanup), index, name, warn)
+    if not readable:
         return read_track(container, 0, name, warn)
+    # Beside a film's surround mix, other tracks are other mixes of it, and not other speakers.
+    used = [index for index in readable if is_surround(readable[index])][:1] or list(readable)
+    sources, metadata = [readable[index] for index in used], read_metadata(file, name, used[0])
     if passed_over := [str(index) for index in range(count) if index not in used]:
         message = (
-            f"Sound track {', '.join(passed_over)} of {name} is in another language, or cannot be "
-            f"used, and was left out. Choose one with track, such as track={passed_over[0]}."
+            f"Sound track {', '.join(passed_over)} of {name} is another language or mix, or "
+            f"cannot be used, and was left out. Choose it with track={passed_over[0]}."
         )
         warn(DereverbWarning("tracks_left_out", message))
     if len(sources) == 1:
-        return sources[0]
+        return replace(sources[0], metadata=metadata)
     has_video = sources[0].has_video
     is_wide = sum(source.format.channels for source in sources) > MAX_MICS
     rate = max(source.format.sample_rate for source in sources)
     sources = [_conformed(source, rate, is_wide) for source in sources]
     stacked = stack([BufferedSource(source) for source in sources])
     blocks = _told_if_they_differ(stacked, sources[0].format.channels, warn)
-    return replace(stacked, blocks=blocks, has_video=has_video, tracks=len(sources))
+    return replace(
+        stacked, blocks=blocks, has_video=has_video, tracks=len(sources), metadata=metadata
+    )
 
 
 def _in_one_language(container: InputContainer) -> list[int]:

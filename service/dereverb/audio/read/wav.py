@@ -1,28 +1,39 @@
 """Reads PCM from a WAV file or a raw pipe, without seeking and as soon as it arrives."""
 
-import contextlib
-import re
+import struct
+import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import replace
 from typing import BinaryIO
 
 import numpy as np
 
+from dereverb.audio.metadata import MAX_BYTES, Metadata
 from dereverb.audio.pcm import Encoding, Format, PcmDecoder
+from dereverb.audio.read.compressed import read_encoded
 from dereverb.audio.read.raw import RawDecoder
-from dereverb.audio.read.source import BLOCK_SAMPLES, Source, truncation_warning
-from dereverb.audio.riff import Header, parse_header
+from dereverb.audio.read.source import BLOCK_SAMPLES, Source
+from dereverb.audio.read.wav_data import WavData, read_some
+from dereverb.audio.riff import Chunk, Header, pack_chunks
 from dereverb.audio.seeking import can_seek
 from dereverb.dsp.types import Samples
-from dereverb.errors import AudioError, DereverbWarning, OnWarning
+from dereverb.errors import OnWarning, writing
+from dereverb.options import MAX_RATE, MIN_RATE
 
-_LONGEST_TAGS = 1 << 16
-_MIN_UNDECLARED = 4096  # Fewer stray bytes after the data are a tag or padding.
-
-
-def read_some(file: BinaryIO, size: int) -> bytes:
-    """What is there, without waiting for all of `size`."""
-    data: bytes = getattr(file, "read1", file.read)(size)
-    return data
+# These describe the old samples, and are not carried over.
+_OF_THE_SAMPLES = (
+    b"fmt ",
+    b"fact",
+    b"ds64",
+    b"PEAK",
+    b"levl",
+    b"MD5 ",
+    b"JUNK",
+    b"junk",
+    b"PAD ",
+    b"FLLR",
+)
 
 
 def read_raw(file: BinaryIO, name: str, pcm_format: Format, warn: OnWarning) -> Source:
@@ -35,74 +46,79 @@ def read_raw(file: BinaryIO, name: str, pcm_format: Format, warn: OnWarning) -> 
     return Source(name, pcm_format, None, blocks())
 
 
-def read_wav(file: BinaryIO, name: str, header: Header, opening: bytes, warn: OnWarning) -> Source:
+def read_wav(
+    file: BinaryIO, name: str, header: Header, opening: bytes, warn: OnWarning, cleanup: ExitStack
+) -> Source:
     """`opening` is what has been read from the file so far."""
-    pcm_format, size = header.format, header.data_size
-    assert pcm_format is not None
-    if size is not None and can_seek(file) and _audio_follows(file, header.data_start + size):
-        message = f"{name} holds more audio than its header says. All of it was processed."
-        warn(DereverbWarning("wrong_length_in_header", message))
-        size = None
+    size, chunks = header.data_size, header.chunks
+    if can_seek(file) and size is not None:
+        position, end = file.tell(), header.data_start + size
+        start = position - len(opening)
+        present = file.seek(0, 2) - start
+        file.seek(start + min(end, present))
+        chunks = chunks + WavData(file, name, header, b"", warn).chunks_ahead(header)[0]
+        file.seek(position)
+        # A file may hold less than it promises, or far more.
+        size = min(size, present - header.data_start) if present < end + MAX_BYTES else None
+    data = WavData(file, name, header, opening[header.data_start :], warn)
 
     def pieces() -> Iterator[bytes]:
-        ahead, left, taken = opening[header.data_start :], size, 0
-        while ahead := ahead or read_some(file, BLOCK_SAMPLES * pcm_format.encoding.width):
-            piece, ahead = ahead[:left], b"" if left is None else ahead[left:]
-            yield piece
-            taken, left = taken + len(piece), left and left - len(piece)
-            if left == 0:
-                if not (joined := _next_wav(file, ahead, name, pcm_format, warn)):
-                    return
-                ahead, left = joined
-        if left:
-            warn(truncation_warning(name, taken // pcm_format.frame_bytes, pcm_format.sample_rate))
+        yield from data.pieces()
+        if any(chunk not in chunks for chunk in _carried(data.trailing_chunks)):
+            metadata.lost.append("tags that came after the audio")
 
+    metadata = Metadata()
+    if header.format:
+        source = _read_pcm(pieces(), name, header, header.format, size)
+    else:
+        source = _read_compressed(pieces(), name, header, warn, cleanup)
+    if carried := _carried(chunks):
+        from dereverb.audio.read.tags import read_wav_metadata  # FFmpeg is slow to load.
+
+        is_plain = header.order == "<" and sum(len(body) for _, body in carried) <= MAX_BYTES
+        if is_plain and MIN_RATE <= source.format.sample_rate <= MAX_RATE:
+            metadata = read_wav_metadata(carried, source.format.sample_rate, source.frames or 0)
+        else:
+            metadata.lost.append("the WAV's chunks")
+    return replace(source, metadata=metadata, speakers=header.speakers)
+
+
+def _carried(chunks: list[Chunk]) -> list[Chunk]:
+    return [chunk for chunk in chunks if chunk[0] not in _OF_THE_SAMPLES]
+
+
+def _read_pcm(
+    pieces: Iterator[bytes], name: str, header: Header, pcm_format: Format, size: int | None
+) -> Source:
     encoding = pcm_format.encoding
     if (encoding, header.valid_bits) == (Encoding(4), 24):
-        blocks, width = _padded_24_bit(pieces(), pcm_format), 3
+        blocks, width = _padded_24_bit(pieces, pcm_format), 3
     else:
-        blocks, width = map(PcmDecoder(pcm_format).decode, pieces()), encoding.width
+        blocks, width = (
+            map(PcmDecoder(pcm_format).decode, pieces),
+            2 if encoding.law else encoding.width,
+        )
     sample_type = Encoding(width if encoding.is_float else min(width, 4), encoding.is_float)
     frames = None if size is None else size // pcm_format.frame_bytes
-    if frames and can_seek(file):  # A file that was cut short promises too much.
-        position = file.tell()
-        frames = min(frames, file.seek(0, 2) // pcm_format.frame_bytes)
-        file.seek(position)
-    return Source(
-        name, Format(pcm_format.sample_rate, pcm_format.channels, sample_type), frames, blocks
-    )
+    return Source(name, replace(pcm_format, encoding=sample_type), frames, blocks)
 
 
-def _next_wav(
-    file: BinaryIO, ahead: bytes, name: str, pcm_format: Format, warn: OnWarning
-) -> tuple[bytes, int | None] | None:
-    """Where files were joined end to end: the next one's first audio, and how much it has."""
-    ahead += file.read(_LONGEST_TAGS)
-    if not (found := re.search(rb"(RIFF|RF64)....WAVE", ahead, re.DOTALL)):
-        return None
-    rest = ahead[found.start() :] + file.read(_LONGEST_TAGS)
-    with contextlib.suppress(AudioError):
-        if (header := parse_header(rest)) and header.format == pcm_format:
-            return rest[header.data_start :], header.data_size
-    message = (
-        f"{name} goes on with another WAV file, of another format, which was left out. "
-        "Convert the parts to one format before you join them."
-    )
-    warn(DereverbWarning("truncated_input", message))
-    return None
-
-
-def _audio_follows(file: BinaryIO, end: int) -> bool:
-    """Whether a recorder went on writing after it last updated the header."""
-    position = file.tell()
-    file.seek(end + end % 2)
-    rest = file.read(_MIN_UNDECLARED)
-    remaining = file.seek(0, 2) - end
-    file.seek(position)
-    is_named = all(32 <= byte < 127 for byte in rest[:4])
-    is_chunk = is_named and int.from_bytes(rest[4:8], "little") <= remaining
-    is_other = is_chunk or rest.startswith((b"ID3", b"RIFF", b"RF64")) or not any(rest)
-    return len(rest) == _MIN_UNDECLARED and not is_other
+def _read_compressed(
+    pieces: Iterator[bytes], name: str, header: Header, warn: OnWarning, cleanup: ExitStack
+) -> Source:
+    """The codec libraries trust a header, so they get a copy whose sizes are right."""
+    order, fmt = header.order, pack_chunks([(b"fmt ", header.fmt)], header.order)
+    with writing(f"a temporary copy of {name}"):
+        copy = cleanup.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        copy.seek(20 + len(fmt))
+        size = min(sum(map(copy.write, pieces)), 0xFFFF0000)
+        copy.seek(0)
+        copy.write(
+            struct.pack(f"{order}4sI", b"RIFF" if order == "<" else b"RIFX", 12 + len(fmt) + size)
+        )
+        copy.write(b"WAVE" + fmt + struct.pack(f"{order}4sI", b"data", size))
+        copy.flush()
+    return read_encoded(copy, name, None, warn, cleanup)
 
 
 def _padded_24_bit(pieces: Iterator[bytes], pcm_format: Format) -> Iterator[Samples]:

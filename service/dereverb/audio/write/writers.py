@@ -1,13 +1,22 @@
-"""Writes mono audio as WAV or raw PCM, and finds a writer for the rest."""
+"""Writes audio as WAV or raw PCM, and finds a writer for the rest."""
 
+import functools
+from contextlib import ExitStack
 from typing import BinaryIO, Protocol
 
+import numpy as np
+import soundfile
+
 from dereverb.audio import riff
-from dereverb.audio.formats import RAW, WAV, FileFormat
-from dereverb.audio.pcm import Format
-from dereverb.audio.seeking import can_seek
+from dereverb.audio.formats import RAW, WAV
+from dereverb.audio.pcm import Encoding, Format
+from dereverb.audio.seeking import ErrorCapturingFile, can_seek
+from dereverb.audio.write.target import Target
+from dereverb.audio.write.wav_tags import wav_chunks
 from dereverb.dsp.types import Samples
 from dereverb.errors import OptionError
+
+_READ_AS_TAGS = b"LIST", b"bext", b"cue ", b"id3 ", b"ID3 "
 
 
 class Writer(Protocol):
@@ -16,24 +25,33 @@ class Writer(Protocol):
     def close(self) -> None: ...
 
 
-def open_writer(
-    file: BinaryIO,
-    file_format: FileFormat,
-    pcm_format: Format,
-    frames: int | None,
-    original: tuple[BinaryIO, str] | None = None,
-) -> Writer:
-    """`frames` is a guess at the length. A video takes its picture from `original`."""
-    if file_format is RAW:
-        return _RawWriter(file, pcm_format)
-    if file_format is WAV:
-        return _WavWriter(file, pcm_format, frames)
-    if not can_seek(file):
-        message = f"{file_format.name.upper()} cannot go into a pipe. Use WAV, or a file."
-        raise OptionError("invalid_option", message)
-    from dereverb.audio.write.media import MediaWriter  # FFmpeg is slow to load.
+def open_writer(file: BinaryIO, target: Target) -> Writer:
+    """What the format cannot hold is named in `target.metadata.lost`."""
+    kind, metadata, input_rate = target.file_format, target.metadata, target.input_rate
+    rate, reference = target.pcm_format.sample_rate, metadata.tags.get("time_reference", "")
+    if input_rate and reference.isdecimal() and len(reference) < 19:  # It counts samples.
+        metadata.tags["time_reference"] = str(int(reference) * rate // input_rate)
+    if kind is not WAV:
+        names = [name.decode("latin-1") for name, _ in metadata.chunks if name not in _READ_AS_TAGS]
+        metadata.lost += [f"the chunk {name!r}" for name in names]
+    if kind is RAW:
+        metadata.lost += ["the tags"] * bool(metadata.tags or metadata.chapters or metadata.covers)
+    if not kind.codec:
+        if metadata.original:
+            from dereverb.audio.write.video import CopiedStreams  # FFmpeg is slow to load.
 
-    return MediaWriter(file, file_format, pcm_format, original)
+            with ExitStack() as cleanup:
+                CopiedStreams(metadata, kind, cleanup)
+        return _RawWriter(file, target.pcm_format) if kind is RAW else _WavWriter(file, target)
+    if not can_seek(file):
+        message = f"{kind.name.upper()} cannot go into a pipe. Use WAV, or a file."
+        raise OptionError("invalid_option", message)
+    is_8_bit = target.pcm_format.encoding == Encoding(1) and target.pcm_format.channels <= 8
+    if kind.muxer == "flac" and is_8_bit and target.frames and metadata.is_empty and rate <= 65_535:
+        return _EightBitFlacWriter(file, target.pcm_format)
+    from dereverb.audio.write.media import MediaWriter
+
+    return MediaWriter(file, target)
 
 
 class _RawWriter:
@@ -49,17 +67,42 @@ class _RawWriter:
 
 
 class _WavWriter(_RawWriter):
-    def __init__(self, file: BinaryIO, pcm_format: Format, frames: int | None) -> None:
-        super().__init__(file, pcm_format)
+    def __init__(self, file: BinaryIO, target: Target) -> None:
+        super().__init__(file, target.pcm_format)
+        rate, frames = self._format.sample_rate, target.frames
         self._start = file.tell() if can_seek(file) else None
-        is_short = frames is not None and frames * pcm_format.frame_bytes < 1 << 30
-        self._may_be_long = can_seek(file) and not is_short
-        file.write(riff.make_header(pcm_format, None, self._may_be_long))
+        is_short = frames is not None and frames * self._format.frame_bytes < 1 << 30
+        self._header = functools.partial(
+            riff.make_header,
+            self._format,
+            may_be_long=can_seek(file) and not is_short,
+            chunks=wav_chunks(target.metadata, target.input_rate or rate, rate),
+            speakers=target.speakers,
+        )
+        file.write(self._header(None))
 
     def close(self) -> None:
         if self._start is not None:
             self._file.write(bytes(self._size % 2))
             self._file.seek(self._start)
-            self._file.write(riff.make_header(self._format, self._size, self._may_be_long))
+            self._file.write(self._header(self._size))
             self._file.seek(0, 2)
         super().close()
+
+
+class _EightBitFlacWriter:
+    """By libsndfile. FFmpeg, which can write tags too, would store the samples in 16 bits."""
+
+    def __init__(self, file: BinaryIO, pcm_format: Format) -> None:
+        self._encoding, self._file = pcm_format.encoding, ErrorCapturingFile(file)
+        rate, channels = pcm_format.sample_rate, pcm_format.channels
+        self._sound = soundfile.SoundFile(self._file, "w", rate, channels, "PCM_S8", format="FLAC")
+
+    def write(self, samples: Samples) -> None:
+        rounded = self._encoding.decode(self._encoding.encode(samples)).reshape(samples.shape)
+        self._sound.write((rounded * 2.0**31).astype(np.int32))
+        self._file.check()
+
+    def close(self) -> None:
+        self._sound.close()
+        self._file.check()

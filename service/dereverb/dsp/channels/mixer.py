@@ -127,7 +127,9 @@ def _estimate_overlap(x: Complex2, peaks: Floats2, bleed: Floats2, overlap: Floa
             )
             if ratio < 1 or is_copy:
                 bleed[c, other] = ratio if is_copy else least
-            explained = _BLEED_MARGIN * bleed[c, other] * peaks[_ALL, other]
+            # Bleed goes both ways, so what is known of the one way bounds the other.
+            expected = min(bleed[c, other], _BLEED_MARGIN * bleed[other, c])
+            explained = _BLEED_MARGIN * expected * peaks[_ALL, other]
             overlap[c, other] = min(explained / (peaks[_SPEECH, c] + _TINY), 1) ** 2
         overlap[c, c] = 1
 

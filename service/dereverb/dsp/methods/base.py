@@ -19,6 +19,7 @@ class Setup:
     framing: Framing
     options: Options
     midstream: bool = False  # It takes over from another, so it must start at full level.
+    threads: int = 1
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Echo:
 class Method(ABC):
     window: ClassVar[Window] = SMIF_WINDOW
     min_mics: ClassVar[int] = 2
-    live: ClassVar[bool] = True
+    live: ClassVar[bool] = True  # Or else it hears a long stretch before it answers.
+    files_only: ClassVar[bool] = False  # Not even a `Stream` offers it.
     max_tiles: ClassVar[int | None] = None  # If it works on the lower bins alone.
     warm_start_seconds: ClassVar[float] = 0  # Of recent audio, to adapt on when it takes over.
 
@@ -60,6 +62,11 @@ class Method(ABC):
     @abstractmethod
     def memory(cls, setup: Setup) -> int:
         """Roughly how many bytes it holds, by which a server budgets its uploads."""
+
+    @classmethod
+    def held_frames(cls, setup: Setup) -> int:
+        """How many frames it takes in, at most, before it answers."""
+        return 0
 
     @abstractmethod
     def process(self, spectra: Spectra) -> Spectra:

@@ -38,6 +38,10 @@ class Segmented(Method):
         return min(round(_SEGMENT_SECONDS * framing.frame_rate), affordable)
 
     @classmethod
+    def held_frames(cls, setup: Setup) -> int:
+        return cls.segment_frames(setup.framing, setup.mics)
+
+    @classmethod
     def memory(cls, setup: Setup) -> int:
         """The segment, its result on the way to samples, and one bin's regressors."""
         frames, bins = cls.segment_frames(setup.framing, setup.mics), setup.framing.padded_bins

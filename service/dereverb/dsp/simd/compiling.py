@@ -10,6 +10,7 @@ import hashlib
 import operator
 import os
 from collections.abc import Callable
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
 
@@ -35,6 +36,8 @@ index = np.uintp  # `x[index(n)]` spares an inner loop the test of whether n is 
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _FLAGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _kernels: list["kernel[..., Any]"] = []
+# Called when a kernel is not in the cache, and is about to be compiled. It may raise.
+before_compiling: ContextVar[Callable[[], None] | None] = ContextVar("compiling", default=None)
 
 
 def step(function: Callable[P, R]) -> Callable[P, R]:
@@ -121,11 +124,14 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            if (loaded := super().load_overload(signature, context)) is not None:
+                return loaded
         except Exception:  # Damaged files fail to unpickle in many ways. Compile them anew.
             with contextlib.suppress(OSError):
                 self.flush()
-            return None
+        if hook := before_compiling.get():
+            hook()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(Exception):  # No cache is slower to start, and no worse.

@@ -20,6 +20,7 @@ from dereverb.server.refusals import Refusal, internal_error
 from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log, log_failure, request_id
 
+KEY_DIGEST = "dereverb.key_digest"  # In the scope of a request that has passed.
 _OPENINGS = "http.response.start", "websocket.accept", "websocket.http.response.start"
 _ENCODED = "base64url."
 _PROBES = "/healthz", "/readyz", "/metrics"
@@ -50,7 +51,7 @@ class AccessControl:
         try:
             if path.startswith("/v1/"):
                 self._check_origin(headers)
-                self._check_key(headers, scope.get("subprotocols", []))
+                scope[KEY_DIGEST] = self._check_key(headers, scope.get("subprotocols", []))
             await self._app(scope, receive, send_with_id)
         except ClientDisconnect:
             code = "client_left"
@@ -67,6 +68,7 @@ class AccessControl:
         if path not in _PROBES:
             seconds = round(time.monotonic() - began, 3)
             known = path if status not in (401, 403, 404) else None  # Any other may hold a secret.
+            known = known and re.sub(r"(?<=^/v1/jobs/)[^/]+", "{id}", known)  # As does a job's id.
             log("request", path=known, status=status, code=code, seconds=seconds)
         return None
 
@@ -84,16 +86,20 @@ class AccessControl:
                 "Its operator can add that origin to DEREVERB_ALLOWED_ORIGINS.",
             )
 
-    def _check_key(self, headers: Headers, subprotocols: list[str]) -> None:
+    def _check_key(self, headers: Headers, subprotocols: list[str]) -> bytes:
         if not self._keys:
-            return
+            return b""
         offered = map(_digest, _offered_keys(headers, subprotocols))
-        if not sum(hmac.compare_digest(each, known) for each in offered for known in self._keys):
+        matches = [
+            known for each in offered for known in self._keys if hmac.compare_digest(each, known)
+        ]
+        if not matches:
             raise Refusal(
                 "unauthorized",
                 "The API key is missing or wrong. Send it as 'Authorization: Bearer KEY', "
                 "or from a browser as the websocket subprotocols 'token, KEY'.",
             )
+        return matches[0]
 
 
 def _offered_keys(headers: Headers, subprotocols: list[str]) -> list[bytes]:

@@ -19,11 +19,17 @@ class Problem(BaseModel):
     code: str = Field(description="Stable, for programs.", examples=["unknown_option"])
     detail: str = Field(examples=["Unknown option 'mic'. Did you mean 'mics'?"])
 
+    @classmethod
+    def of(cls, error: DereverbError) -> "Problem":
+        status = STATUSES.get(error.code, 400)
+        return cls(
+            title=HTTPStatus(status).phrase, status=status, code=error.code, detail=error.message
+        )
+
 
 def problem_response(error: DereverbError, path: str) -> JSONResponse:
-    status = STATUSES.get(error.code, 400)
-    title = HTTPStatus(status).phrase
-    body = Problem(title=title, status=status, code=error.code, detail=error.message).model_dump()
+    problem = Problem.of(error)
+    status, body = problem.status, problem.model_dump()
     if path.startswith(("/v1/audio/", "/v1/models")):  # Where OpenAI's clients look.
         body["error"] = {"message": error.message, "code": error.code, "type": error.code}
     headers = _HEADERS.get(status, {})

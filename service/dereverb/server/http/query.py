@@ -31,7 +31,7 @@ class UploadQuery(Options):
     )
 
 
-_LISTS = "mics", "playback"
+_LISTS = "mics", "playback", "bypass"
 Query = TypeVar("Query", bound=Options)
 
 
@@ -42,7 +42,11 @@ def parse_query(model: type[Query], query: QueryParams) -> tuple[Query, Options]
             raise OptionError("invalid_option", f"{name[:40]!r} is given twice. Give it once.")
     values = dict(query) | {name: ",".join(query.getlist(name)) for name in _LISTS if name in query}
     parsed = model.parse(values)
-    return parsed, Options.parse(parsed.model_dump(include=set(Options.model_fields)))
+    return parsed, options_in(parsed)
+
+
+def options_in(query: Options) -> Options:
+    return Options.parse(query.model_dump(include=set(Options.model_fields)))
 
 
 def openapi_parameters(model: type[Options]) -> list[dict[str, Any]]:

@@ -1,5 +1,7 @@
 """/healthz, /readyz and /metrics."""
 
+import asyncio
+
 from fastapi import APIRouter, Request
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
@@ -28,5 +30,5 @@ async def readiness(request: Request) -> dict[str, str]:
 @router.get("/metrics", response_class=PlainTextResponse)
 async def metrics(request: Request) -> PlainTextResponse:
     """Prometheus metrics for the whole server."""
-    text = generate_latest(resources_of(request).metrics)
+    text = await asyncio.to_thread(generate_latest, resources_of(request).metrics)
     return PlainTextResponse(text, media_type=CONTENT_TYPE_PLAIN_0_0_4)

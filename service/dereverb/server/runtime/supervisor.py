@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 
 from dereverb.dsp.simd.compiling import cache_folder
-from dereverb.engine.stream import warm_up
+from dereverb.engine.warm_up import warm_up
 from dereverb.server.app import make_recogniser
 from dereverb.server.capacity.admission import calibrated
 from dereverb.server.runtime.listener import bind_listener

@@ -12,6 +12,7 @@ from types import FrameType
 import uvicorn
 
 from dereverb.server.app import create_app
+from dereverb.server.jobs.service import JobService
 from dereverb.server.resources import Resources
 from dereverb.server.runtime.balancer import ConnectionBalancer
 from dereverb.server.runtime.http_protocol import http_protocol
@@ -30,12 +31,13 @@ class Worker(uvicorn.Server):
         self, settings: Settings, counters: SharedCounters, recogniser: Recogniser
     ) -> None:
         self._resources = Resources(settings, counters)
+        self._jobs = JobService(self._resources)
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
         self._balancer: ConnectionBalancer | None = None
         config = uvicorn.Config(
-            create_app(self._resources, recogniser),
+            create_app(self._resources, recogniser, self._jobs),
             log_config=None,
             access_log=False,
             server_header=False,
@@ -71,6 +73,7 @@ class Worker(uvicorn.Server):
             )
         else:
             await super().startup(sockets)
+        self._jobs.start()
         gc.freeze()  # Or each full collection would pause every stream to walk Numba's objects.
 
     def _new_protocol(self) -> asyncio.Protocol:
@@ -83,6 +86,8 @@ class Worker(uvicorn.Server):
             await super().main_loop()
             if accepting:
                 accepting.cancel()
+        self._jobs.stop()
+        await asyncio.to_thread(self._jobs.join)
 
     async def on_tick(self, counter: int) -> bool:
         now, admission = time.monotonic(), self._resources.admission
@@ -95,6 +100,7 @@ class Worker(uvicorn.Server):
             self._balancer.publish_connections()
         if self._deadline is not None:
             admission.draining.set()
+            self._jobs.stop()
             if now > self._deadline:
                 admission.out_of_time.set()
             # Idle over all workers: until then this one may have to answer /readyz.

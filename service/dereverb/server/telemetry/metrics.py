@@ -2,7 +2,7 @@
 
 import bisect
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 
 from prometheus_client.metrics_core import (
     CounterMetricFamily,
@@ -11,6 +11,7 @@ from prometheus_client.metrics_core import (
     Metric,
 )
 
+from dereverb.recordings.files import Report
 from dereverb.server.refusals import STATUSES
 from dereverb.server.settings import Settings
 from dereverb.server.telemetry.counters import (
@@ -26,6 +27,13 @@ GAUGES = {
     "load": "Cost of the open streams. 1 is smif on 8 microphones at 16 kHz.",
     "upload_memory_bytes": "Memory that is set aside for the uploads in progress.",
     "upload_disk_bytes": "Scratch disk that is set aside for them.",
+}
+JOB_GAUGES = {
+    "jobs_queued": "Jobs that wait, over all replicas that share them.",
+    "jobs_running": "Jobs in progress, over the same.",
+    "jobs_disk_bytes": "Disk that is set aside for jobs.",
+    "max_jobs": "The limit on jobs that are queued or running.",
+    "max_jobs_disk_bytes": "The limit on jobs_disk_bytes.",
 }
 WARNINGS = (
     "dead_channel",
@@ -48,16 +56,18 @@ WARNINGS = (
     "tracks_left_out",
     "timestamps_jump",
     "clipped_output",
+    "metadata_left_out",
     "loudness_not_reached",
     "suspect_encoding",
     "playback_unmatched",
     "playback_late",
 )
-_ROUTES = "stream", "upload"
+_ROUTES = "stream", "upload", "job"
 _COUNTERS = {
-    "admitted": ("Streams and uploads that were let in.", "route", _ROUTES),
+    "admitted": ("Streams, uploads and jobs that were let in.", "route", _ROUTES),
     "audio_seconds": ("Audio processed.", "route", _ROUTES),
     "cpu_seconds": ("CPU spent on processing audio.", "route", _ROUTES),
+    "jobs_finished": ("Jobs that this server finished.", "status", ("done", "failed")),
     "refusals": ("Requests refused, and streams ended by an error.", "code", (*STATUSES, "other")),
     "warnings": ("Warnings given.", "code", (*WARNINGS, "other")),
 }
@@ -81,6 +91,7 @@ COLUMNS = [
 class Metrics:
     def __init__(self, counters: SharedCounters, settings: Settings) -> None:
         self._counters, self._settings = counters, settings
+        self.job_gauges: Callable[[], Mapping[str, float]] = dict  # It reads the jobs' folder.
 
     def count(self, name: str, label: str) -> None:
         column = f"{name}:{label}"
@@ -89,6 +100,11 @@ class Metrics:
     def processed(self, route: str, audio_seconds: float, cpu_seconds: float) -> None:
         self._counters.add(f"audio_seconds:{route}", audio_seconds)
         self._counters.add(f"cpu_seconds:{route}", cpu_seconds)
+
+    def reported(self, route: str, report: Report, cpu_seconds: float) -> None:
+        self.processed(route, report.seconds, cpu_seconds)
+        for warning in report.warnings:
+            self.count("warnings", warning.code)
 
     def observe(self, name: str, seconds: float) -> None:
         self._counters.add(name, seconds)
@@ -100,6 +116,8 @@ class Metrics:
             yield GaugeMetricFamily(f"dereverb_{name}", meaning, total(name))
             limit = getattr(self._settings, f"max_{name}")
             yield GaugeMetricFamily(f"dereverb_max_{name}", f"The limit on {name}.", limit)
+        for name, amount in self.job_gauges().items():
+            yield GaugeMetricFamily(f"dereverb_{name}", JOB_GAUGES[name], amount)
         for name, (meaning, label, values) in _COUNTERS.items():
             counter = CounterMetricFamily(f"dereverb_{name}", meaning, labels=[label])
             for value in values:

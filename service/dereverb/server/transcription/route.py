@@ -13,6 +13,7 @@ from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
 from dereverb.server.transcription.pieces import RATE
 from dereverb.server.transcription.recogniser import Recogniser, Task
+from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload, UploadResponse
 
 _FOR_FILES = {"rehearse": True}
@@ -75,13 +76,17 @@ def _recognise(task: Task, request: Request) -> Response:
     _, options = parse_query(Options, request.query_params)
     if options.output_rate not in (None, RATE):
         raise OptionError("invalid_option", f"Recognisers get {RATE} Hz. Leave out output_rate.")
+    if options.keep_channels:
+        raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
     given = {name: getattr(options, name) for name in request.query_params}
     usual = {} if options.method else {**FOR_RECOGNITION, **_FOR_FILES}
     options = Options.parse(usual | given | {"output_rate": RATE})
 
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)
-        audio, headers = await upload.enhance(options, WAV, LINEAR16)
+        audio, headers = await upload.enhance(
+            Enhancement(upload.body.files, options, WAV, LINEAR16, keeps_tags=False)
+        )
         response = await recogniser.recognise(task, audio, upload)
         response.headers.update(headers)
         return response

@@ -11,6 +11,7 @@ from starlette.responses import Response
 
 from dereverb.server.capacity.budget import MEMORY
 from dereverb.server.refusals import Refusal
+from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts
 from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.upload import Upload
@@ -22,6 +23,11 @@ _PROCESS_BYTES = 224 << 20
 class Sphinx(Recogniser):
     def __init__(self) -> None:
         self._is_installed = importlib.util.find_spec("pocketsphinx") is not None
+        if self._is_installed:
+            log(
+                "transcribing with PocketSphinx, which makes many errors. For Whisper, start with "
+                "`make run WHISPER_MODEL=base`, or set DEREVERB_ASR_MODEL or DEREVERB_ASR_URL"
+            )
 
     async def models(self) -> list[str]:
         return [DEFAULT_MODEL, "pocketsphinx"] if self._is_installed else []
@@ -41,7 +47,9 @@ class Sphinx(Recogniser):
             raise _unsupported(f"{lack} (nor srt, vtt, verbose_json or diarized_json)")
         if transcripts.is_streamed(fields):
             raise _unsupported("cannot stream its reply")
-        if (fields.get("language") or "en").lower().partition("-")[0] not in ("en", "english"):
+        if transcripts.listed(upload.body.fields, "keywords"):
+            raise _unsupported("takes no keywords")
+        if "en" not in (transcripts.languages_asked(upload.body.fields) or ["en"]):
             raise _unsupported("knows only English")
         upload.budget.need(MEMORY, "recogniser", _PROCESS_BYTES)
 

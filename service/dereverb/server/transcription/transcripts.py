@@ -18,6 +18,20 @@ def is_streamed(fields: dict[str, str]) -> bool:
     return fields.get("stream", "").lower() in ("true", "1")
 
 
+def listed(fields: list[tuple[str, str]], name: str) -> list[str]:
+    """The values of a field that is a list, such as `keywords[]`."""
+    return [
+        value.strip() for key, value in fields if key.removesuffix("[]") == name and value.strip()
+    ]
+
+
+def languages_asked(fields: list[tuple[str, str]]) -> list[str]:
+    """ISO 639-1 codes. `language` is more exact than `languages[]`, and so wins."""
+    names = listed(fields, "language")[-1:] or listed(fields, "languages")
+    codes = (name.lower().replace("_", "-").partition("-")[0] for name in names)
+    return [{"english": "en"}.get(code, code) for code in dict.fromkeys(codes) if code != "auto"]
+
+
 def text_of(segments: list[Segment]) -> str:
     return "".join(segment["text"] for segment in segments).strip()
 

@@ -11,6 +11,7 @@ from starlette.responses import Response, StreamingResponse
 
 from dereverb.audio.formats import FORMATS
 from dereverb.audio.read.detect import open_source
+from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import open_writer
 from dereverb.errors import OptionError, writing
 from dereverb.server.capacity.budget import DISK
@@ -36,6 +37,7 @@ def endpoint(url: str) -> httpx.URL:
 class Upstream(Recogniser):
     def __init__(self, settings: Settings) -> None:
         self._url, self._seconds = endpoint(str(settings.asr_url)), settings.asr_timeout_seconds
+        self._model = settings.asr_upstream_model
         key = settings.asr_key and settings.asr_key.get_secret_value()
         try:
             self._client = httpx.AsyncClient(
@@ -72,6 +74,8 @@ class Upstream(Recogniser):
         fields: dict[str, list[str]] = {}
         for name, value in upload.body.fields:
             fields.setdefault(name, []).append(value)
+        if self._model and fields.get("model", [DEFAULT_MODEL]) == [DEFAULT_MODEL]:
+            fields["model"] = [self._model]
         files = {"file": ("enhanced.wav", audio, "audio/wav")}
         if (size := os.fstat(audio.fileno()).st_size) > LARGEST_WAV:
             files = {"file": ("enhanced.flac", await _as_flac(audio, size, upload), "audio/flac")}
@@ -128,7 +132,7 @@ async def _as_flac(wav: BinaryIO, size: int, upload: Upload) -> BinaryIO:
         with contextlib.ExitStack() as cleanup:
             source = open_source(wav, "The result", lambda _: None, cleanup)
             with contextlib.closing(
-                open_writer(flac, FORMATS["flac"], source.format, None)
+                open_writer(flac, Target(FORMATS["flac"], source.format))
             ) as writer:
                 for block in source.blocks:
                     checkpoint()

@@ -110,6 +110,7 @@ class Whisper(Recogniser):
             return StreamingResponse(_as_deltas(events), media_type="text/event-stream")
         heard = [event async for event in events]
         language = heard[-1]["language"] if heard else settings["language"] or "en"
+        language = "english" if task == "translations" else language  # That of the text.
         details = {"task": settings["task"], "language": language, "duration": duration}
         segments = [each["segment"] for each in heard]
         return transcripts.respond(transcripts.format_asked(fields), segments, details)
@@ -118,13 +119,11 @@ class Whisper(Recogniser):
         fields = dict(upload.body.fields)
         if (wanted := transcripts.format_asked(fields)) not in transcripts.FORMATS:
             raise _unsupported(f"gives {', '.join(transcripts.FORMATS)}, and not {wanted[:40]!r}")
-        language = (
-            (fields.get("language") or "").strip().lower().replace("_", "-").partition("-")[0]
-        )
-        language = {"english": "en", "auto": ""}.get(language, language)
-        if language and language not in self._languages:
+        languages = transcripts.languages_asked(upload.body.fields)
+        known = [each for each in languages if each in self._languages]
+        if languages and not known:
             raise _unsupported(
-                f"does not know {language[:40]!r}. Give an ISO 639-1 code, such as en"
+                f"does not know {languages[0][:40]!r}. Give an ISO 639-1 code, such as en"
             )
         if task == "translations" and self._languages == ["en"]:
             raise _unsupported(
@@ -133,7 +132,10 @@ class Whisper(Recogniser):
         timings = [value for name, value in upload.body.fields if name.startswith("timestamp_gran")]
         settings = {
             "task": "translate" if task == "translations" else "transcribe",
-            "language": language or None,
+            "language": known[0] if len(known) == 1 else None,
+            "languages": known,
+            "hotwords": ", ".join(transcripts.listed(upload.body.fields, "keywords"))[:4000]
+            or None,
             "initial_prompt": fields.get("prompt", "")[-4000:] or None,
             "word_timestamps": any("word" in value for value in timings),
         }

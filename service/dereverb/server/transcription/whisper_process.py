@@ -34,7 +34,10 @@ def load(name: str, threads: int) -> Any:
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")  # The log is JSON.
     from faster_whisper import WhisperModel
 
-    return WhisperModel(name, device="cpu", compute_type="int8", cpu_threads=threads)
+    settings = {"device": "cpu", "compute_type": "int8", "cpu_threads": threads}
+    with contextlib.suppress(Exception):  # A model that has been fetched needs no more traffic.
+        return WhisperModel(name, local_files_only=True, **settings)
+    return WhisperModel(name, **settings)
 
 
 def recognise(model: Any, samples: NDArray[np.float32], **settings: Any) -> tuple[Any, Any]:
@@ -45,9 +48,12 @@ def recognise(model: Any, samples: NDArray[np.float32], **settings: Any) -> tupl
 
 
 def _events(model: Any, sound: Iterator[NDArray[np.float32]], settings: Any) -> Iterator[object]:
-    offset = 0.0
+    offset, candidates = 0.0, settings.pop("languages")
     for samples in sound:
         if samples.any():
+            if not settings["language"] and candidates:
+                odds = dict(model.detect_language(samples)[2])
+                settings["language"] = max(candidates, key=lambda each: odds.get(each, 0))
             segments, found = recognise(model, samples, **settings)
             for segment in map(asdict, segments):
                 for timed in segment, *(segment["words"] or ()):

@@ -8,10 +8,10 @@ from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
 
 from dereverb.audio.formats import FORMATS
-from dereverb.audio.pcm import ENCODINGS
 from dereverb.server.http.openapi import BINARY, upload_operation
 from dereverb.server.http.query import UploadQuery, parse_query
 from dereverb.server.refusals import Refusal
+from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload, UploadResponse
 
 router = APIRouter()
@@ -21,11 +21,9 @@ _FORM = {
     "required": ["file"],
     "properties": {"file": {"type": "array", "items": BINARY, "minItems": 1}},
 }
-_OPERATION = upload_operation(
-    UploadQuery,
-    {"multipart/form-data": _FORM, "application/octet-stream": BINARY},
-    {each.media_type: BINARY for each in FORMATS.values()},
-)
+BODY = {"multipart/form-data": _FORM, "application/octet-stream": BINARY}
+RESULTS = {each.media_type: BINARY for each in FORMATS.values()}
+_OPERATION = upload_operation(UploadQuery, BODY, RESULTS)
 _CHUNK_BYTES = 1 << 18
 
 
@@ -33,23 +31,26 @@ _CHUNK_BYTES = 1 << 18
 async def dereverb(request: Request) -> Response:
     """Take the reverberation out of a recording, or out of one file per microphone.
 
-    The result is mono, lined up with the input, and exactly as long. For example:
+    The result is lined up with the input, and exactly as long. For example:
 
     `curl -F file=@in.wav "localhost:8000/v1/dereverb?method=smif-net" -o out.wav`
     """
-    query, options = parse_query(UploadQuery, request.query_params)
+    query, _ = parse_query(UploadQuery, request.query_params)
 
     async def answer(upload: Upload) -> Response:
-        if upload.body.fields:
-            name = upload.body.fields[0][0][:40]
-            message = f"The form has a text field {name!r}. Options go in the query string."
-            raise Refusal("invalid_request", message)
-        encoding = query.output_encoding and ENCODINGS[query.output_encoding]
-        output, headers = await upload.enhance(options, FORMATS[query.format], encoding)
+        output, headers = await upload.enhance(enhancement_of(upload, query))
         headers["Content-Disposition"] = f'attachment; filename="enhanced.{query.format}"'
         return _OpenFileResponse(output, headers, FORMATS[query.format].media_type)
 
     return UploadResponse(request, answer)
+
+
+def enhancement_of(upload: Upload, query: UploadQuery) -> Enhancement:
+    if upload.body.fields:
+        name = upload.body.fields[0][0][:40]
+        message = f"The form has a text field {name!r}. Options go in the query string."
+        raise Refusal("invalid_request", message)
+    return Enhancement.of(upload.body.files, query)
 
 
 class _OpenFileResponse(Response):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Method, Setup
-from dereverb.dsp.methods.beam import Beamformer
+from dereverb.dsp.methods.beam import Beamformer, Linear
 from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES, FeatureTracker
 from dereverb.dsp.methods.net.linear import linear_stage, prediction_lags
@@ -45,7 +45,7 @@ class SmifNet(Method):
     def work(cls, mics: int, options: Options) -> float:
         linear = 14 * (mics * len(prediction_lags(mics))) ** 2 / 2
         beam = Smif.work(mics, options) + 110 * mics**2 if mics > 1 else 0
-        return 7000 + linear + beam
+        return 9000 + linear + beam
 
     @classmethod
     def memory(cls, setup: Setup) -> int:
@@ -56,16 +56,18 @@ class SmifNet(Method):
         self._echo = echo and echo[:, : self._bins]
 
     def process(self, spectra: Spectra) -> Spectra:
-        low = np.ascontiguousarray(spectra[:, :, : self._bins])
+        enhanced, _ = self.estimate(np.ascontiguousarray(spectra[:, :, : self._bins]))
+        if self._treble:
+            return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
+        return enhanced
+
+    def estimate(self, low: Spectra) -> tuple[Spectra, Linear]:
+        """The direct sound in the bins that the network hears, and the linear stage's output."""
         linear = self._linear.process(low)
         features = self._features.process(low, linear, self._echo)
         enhanced = self._network.process(features, low, linear.output)
         beam = self._steering.process(linear.residuals, enhanced) if self._steering else None
         if (strength := self.setup.options.strength) < 1:
-            linear_only = self._linear_start.blend(
-                low[:, 0], linear.output if beam is None else beam
-            )
-            enhanced = linear_only + np.float32(strength) * (enhanced - linear_only)
-        if self._treble:
-            return self._treble.extend(enhanced, spectra[:, 0], strength)
-        return enhanced
+            unmasked = self._linear_start.blend(low[:, 0], linear.output if beam is None else beam)
+            enhanced = unmasked + np.float32(strength) * (enhanced - unmasked)
+        return enhanced, linear

@@ -30,6 +30,7 @@ from dereverb.dsp.types import Samples, Spectra
 
 WEIGHTS = Path(__file__).with_name("weights.npz")
 MAX_GAIN = 1.2
+GATHER_SCALE = 0.25  # On the sum of all positions, which would saturate the full-band LSTM.
 
 _tile_logits = scratch(REAL, 2)
 
@@ -85,7 +86,9 @@ def build(weights: Mapping[str, Samples]) -> Program:
         x = graph.convolution(mixed, *of(f"{block}.convolution"), relu=True, residual=x)
         x = recurrence(f"{block}.recurrence", x, x)
         if number == 0 and "gather.weight" in weights:
-            x = recurrence("full_band", graph.dense(x.reshaped(1), *of("gather"), relu=True), x)
+            weight, bias = of("gather")
+            gathered = graph.dense(x.reshaped(1), weight * GATHER_SCALE, bias, relu=True)
+            x = recurrence("full_band", gathered, x)
     x = graph.dense(x, *of("up"), residual=skip).reshaped(positions)
     x = graph.convolution(x, *of("decode"), relu=True)
     direct = graph.dense(patches, weights["direct.weight"])

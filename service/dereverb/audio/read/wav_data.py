@@ -1,0 +1,145 @@
+"""Finds all the audio in a WAV, without seeking and whatever its header says.
+
+A killed recorder leaves the sizes too small, and `cat` leaves several files in one. So what follows
+the declared data is looked at: it is tags, padding, another WAV, or more audio.
+"""
+
+import contextlib
+import re
+import struct
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from dereverb.audio import riff
+from dereverb.audio.metadata import MAX_BYTES
+from dereverb.audio.read.source import truncation_warning
+from dereverb.audio.riff import Chunk, Header
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
+
+_PIECE_BYTES = 1 << 18
+_STRAY_BYTES = 256  # Fewer than this after the data are no audio.
+_FOREIGN_TAGS = b"ID3", b"TAG", b"APETAGEX"
+_KNOWN_CHUNKS = b"LIST", b"id3 ", b"ID3 ", b"bext", b"iXML", b"cue ", b"JUNK"
+
+
+def read_some(file: BinaryIO, size: int) -> bytes:
+    """What is there, without waiting for all of `size`."""
+    data: bytes = getattr(file, "read1", file.read)(size)
+    return data
+
+
+class WavData:
+    """`ahead` is what has been read beyond the header."""
+
+    def __init__(
+        self, file: BinaryIO, name: str, header: Header, ahead: bytes, warn: OnWarning
+    ) -> None:
+        self._file, self._name, self._header, self._warn = file, name, header, warn
+        self._ahead = ahead
+        self.trailing_chunks: list[Chunk] = []  # Those of the first file, once its end is reached.
+
+    def pieces(self) -> Iterator[bytes]:
+        header: Header | None = self._header
+        taken = 0
+        while header:
+            left = header.data_size
+            while left != 0 and (piece := self._take(left)):
+                yield piece
+                taken, left = taken + len(piece), left and left - len(piece)
+            if left:
+                (byte_rate,) = struct.unpack_from(f"{header.order}I", header.fmt, 8)
+                self._warn(truncation_warning(self._name, taken, byte_rate or 1))
+            if left != 0:
+                return
+            zeros = self._skip_zeros()
+            chunks, size = self.chunks_ahead(header)
+            if not size and self._is_audio(header, zeros):
+                yield from self._undeclared(zeros)
+                return
+            self._ahead = self._ahead[size:]
+            if header is self._header:
+                self.trailing_chunks = chunks
+            header = self._next_file()
+
+    def chunks_ahead(self, header: Header) -> tuple[list[Chunk], int]:
+        """The chunks that come next, and their size in bytes. None is consumed."""
+        chunks, position = list[Chunk](), int(self._peek(1) == b"\0")
+        while len(start := self._peek(position + 12)[position:]) >= 8:
+            name, size = struct.unpack_from(f"{header.order}4sI", start)
+            end = position + 8 + size
+            if not riff.is_chunk_id(name) or riff.could_be_wav(start) or end > 2 * MAX_BYTES:
+                break
+            if len(data := self._peek(end + 4)) < end and name not in _KNOWN_CHUNKS:
+                break
+            chunks.append((name, data[position + 8 : end]))
+            position = end + riff.padding_after(size, data[end:])
+        # Audio can look like a chunk by chance, but not like one that ends where the file does.
+        is_followed = len(self._peek(position + _STRAY_BYTES)) == position + _STRAY_BYTES
+        if not chunks or (
+            is_followed
+            and all(name not in _KNOWN_CHUNKS for name, _ in chunks)
+            and self._looks_like_audio(position)
+        ):
+            return [], 0
+        return chunks, position
+
+    def _looks_like_audio(self, position: int) -> bool:
+        start = self._peek(position + riff.MAGIC_BYTES)[position:]
+        return not (start.startswith(_FOREIGN_TAGS) or riff.could_be_wav(start))
+
+    def _is_audio(self, header: Header, zeros: int) -> bool:
+        if not (rest := self._peek(_STRAY_BYTES)):  # Zeros that the header counts are padding.
+            end = header.data_start + (header.data_size or 0) + zeros
+            return end > header.riff_end + 16 * _STRAY_BYTES
+        return zeros + len(rest) >= _STRAY_BYTES and self._looks_like_audio(0)
+
+    def _undeclared(self, zeros: int) -> Iterator[bytes]:
+        message = f"{self._name} holds more audio than its header says. All of it was processed."
+        self._warn(DereverbWarning("wrong_length_in_header", message))
+        for start in range(0, zeros, _PIECE_BYTES):
+            yield bytes(min(_PIECE_BYTES, zeros - start))
+        while piece := self._take(None):
+            yield piece
+
+    def _next_file(self) -> Header | None:
+        """Where files were joined end to end. Anything else that is large is named."""
+        rest = self._peek(MAX_BYTES)
+        found = re.search(rb"(RIFF|RF64)....WAVE", rest, re.DOTALL)
+        if not found:
+            if len(rest.strip(b"\0")) >= 16 * _STRAY_BYTES and self._looks_like_audio(0):
+                message = f"{self._name} goes on after its tags, and that part was left out."
+                self._warn(DereverbWarning("truncated_input", f"{message} Export it again."))
+            return None
+        with contextlib.suppress(AudioError):
+            header, first = riff.parse_header(rest[found.start() :]), self._header
+            if header and (header.format or header.fmt) == (first.format or first.fmt):
+                self._ahead = self._ahead[found.start() + header.data_start :]
+                return header
+        message = (
+            f"{self._name} goes on with another WAV file, of another format, which was left out. "
+            "Convert the parts to one format before you join them."
+        )
+        self._warn(DereverbWarning("truncated_input", message))
+        return None
+
+    def _skip_zeros(self) -> int:
+        count = 0
+        while piece := self._take(None):
+            rest = piece.lstrip(b"\0")
+            count, self._ahead = count + len(piece) - len(rest), rest + self._ahead
+            if rest:
+                break
+        return count
+
+    def _take(self, most: int | None) -> bytes:
+        data, size = (
+            self._ahead or read_some(self._file, _PIECE_BYTES),
+            min(most or _PIECE_BYTES, _PIECE_BYTES),
+        )
+        self._ahead = data[size:]
+        return data[:size]
+
+    def _peek(self, size: int) -> bytes:
+        if len(self._ahead) < size:
+            self._ahead += self._file.read(size - len(self._ahead))
+        return self._ahead[:size]

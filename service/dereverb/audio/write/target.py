@@ -1,0 +1,17 @@
+"""What is to be written."""
+
+from dataclasses import dataclass, field
+
+from dereverb.audio.formats import FileFormat
+from dereverb.audio.metadata import Metadata
+from dereverb.audio.pcm import Format
+
+
+@dataclass(frozen=True)
+class Target:
+    file_format: FileFormat
+    pcm_format: Format
+    frames: int | None = None  # A guess at the length.
+    speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they are known.
+    metadata: Metadata = field(default_factory=Metadata)
+    input_rate: int | None = None  # By which the metadata counts, if that is another.

@@ -1,0 +1,164 @@
+"""Copies the input's video, subtitles and attachments into the output, without re-encoding."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import av
+from av.container import InputContainer, OutputContainer
+from av.subtitles.stream import SubtitleStream
+
+from dereverb.audio.ffmpeg import is_cover, open_media, start_time_of, video_stream_of
+from dereverb.audio.formats import FORMATS, FileFormat
+from dereverb.audio.metadata import Metadata
+from dereverb.errors import OptionError
+from dereverb.system.cancellation import checkpoint
+
+Packet: TypeAlias = "av.Packet[Any]"
+_TEXT_SUBTITLES = "subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"
+
+
+class CopiedStreams:
+    """For a format that holds none of them, it only names in `metadata.lost` what is left out."""
+
+    def __init__(self, metadata: Metadata, file_format: FileFormat, cleanup: ExitStack) -> None:
+        self._metadata, self._format = metadata, file_format
+        self._source = metadata.original and open_media(*metadata.original, cleanup)
+        self._copies: dict[int, Callable[[Packet], Packet | None]] = {}
+        self._packets: Iterator[Packet] = iter(())
+        self._next: Packet | None = None
+        if self._source and not file_format.holds_video:
+            metadata.lost += ["the subtitles"] * bool(self._source.streams.subtitles)
+            metadata.lost += ["the attachments"] * bool(self._source.streams.attachments)
+            self._source = None
+
+    def add_video(self, output: OutputContainer) -> bool:
+        """Returns whether there is any."""
+        if not (self._source and (video := video_stream_of(self._source))):
+            return False
+        try:
+            copy = self._add_copy(output, video)
+        except ValueError:
+            raise self.refusal() from None
+        if video.sample_aspect_ratio:  # The container's overrides the codec's.
+            copy.codec_context.sample_aspect_ratio = video.sample_aspect_ratio
+        if self._format.muxer == "mp4":
+            if "mp4" in self._source.format.name and video.codec_tag.isalnum():
+                copy.codec_context.codec_tag = video.codec_tag
+            elif video.codec_context.name == "hevc" and "matroska" in self._source.format.name:
+                copy.codec_context.codec_tag = "hvc1"  # The only one that QuickTime plays.
+        others = [each for each in self._source.streams.video if not is_cover(each)][1:]
+        self._metadata.lost += ["the other video tracks"] * bool(others)
+        return True
+
+    def add_the_rest(self, output: OutputContainer) -> None:
+        if not self._source:
+            return
+        for subtitles in self._source.streams.subtitles:
+            try:
+                self._add_subtitles(output, subtitles)
+            except (ValueError, av.FFmpegError):
+                self._metadata.lost.append(f"the subtitles in stream {subtitles.index}")
+        for attachment in self._source.streams.attachments:
+            if self._format.muxer == "matroska":
+                output.add_stream_from_template(attachment)
+            else:
+                self._metadata.lost.append("the attachments")
+        self._packets = self._read(self._source)
+        self._next = next(self._packets, None)
+
+    def until(self, seconds: float) -> Iterator[Packet]:
+        """They go in beside the sound, or FFmpeg would hold one or the other in memory."""
+        while (packet := self._next) is not None and (packet.dts or 0) * (
+            packet.time_base or 0
+        ) <= seconds:
+            checkpoint()
+            yield packet
+            self._next = next(self._packets, None)
+
+    def refusal(self) -> OptionError:
+        video, cure = self._source and video_stream_of(self._source), "Ask for wav"
+        for other in FORMATS.values():
+            if video and other.holds_video and other is not self._format and _holds(other, video):
+                cure = f"Try {other.name}, or ask for wav"
+        message = f"This picture, or its timing, cannot be copied into {self._format.name}. {cure}."
+        return OptionError("invalid_option", message)
+
+    def _add_copy(self, output: OutputContainer, stream: Any) -> Any:
+        copy = output.add_stream_from_template(stream, opaque=True)
+        self._describe(copy, stream)
+
+        def assign(packet: Packet) -> Packet:
+            packet.stream = copy
+            return packet
+
+        self._copies[stream.index] = assign
+        return copy
+
+    def _describe(self, copy: Any, stream: Any) -> None:
+        copy.metadata.update(self._metadata.usable(stream.metadata))
+        copy.disposition = stream.disposition
+
+    def _add_subtitles(self, output: OutputContainer, stream: SubtitleStream) -> None:
+        """MP4 and Matroska hold text in different codecs."""
+        name = stream.codec_context.name if stream.codec_context else ""
+        if name not in _TEXT_SUBTITLES or (name == "mov_text") == (self._format.muxer == "mp4"):
+            self._add_copy(output, stream)
+            return
+        copy: Any = output.add_stream("mov_text" if self._format.muxer == "mp4" else "subrip")
+        stream.codec_context.open(strict=False)
+        copy.codec_context.subtitle_header = stream.codec_context.subtitle_header
+        copy.time_base = copy.codec_context.time_base = stream.time_base or Fraction(1, 1000)
+        self._describe(copy, stream)
+
+        def convert(packet: Packet) -> Packet | None:
+            try:
+                if not (cues := stream.decode2(packet)):
+                    return None
+                converted: Packet = copy.codec_context.encode_subtitle(cues)
+            except av.FFmpegError:
+                self._metadata.lost.append("damaged subtitles")
+                return None
+            converted.stream, converted.time_base = copy, packet.time_base
+            converted.pts, converted.dts, converted.duration = (
+                packet.pts,
+                packet.pts,
+                packet.duration,
+            )
+            return converted
+
+        self._copies[stream.index] = convert
+
+    def _read(self, source: InputContainer) -> Iterator[Packet]:
+        streams, origin = [source.streams[index] for index in self._copies], start_time_of(source)
+        try:
+            for packet in source.demux(streams) if streams else ():
+                if not packet.size:
+                    continue
+                if packet.is_discard and self._format.muxer == "matroska":
+                    message = (
+                        "This video was trimmed without re-encoding, and mkv would show the part "
+                        "that was cut. Ask for mp4."
+                    )
+                    raise OptionError("invalid_option", message)
+                shift = round(origin / (packet.time_base or 1))
+                shown = packet.dts if packet.pts is None else packet.pts
+                packet.pts = shown if shown is None else shown - shift
+                packet.dts = packet.dts if packet.dts is None else packet.dts - shift
+                if (copied := self._copies[packet.stream_index](packet)) is not None:
+                    yield copied
+        except av.FFmpegError:  # The input is cut short, which its reader reports.
+            return
+
+
+def _holds(file_format: FileFormat, video: av.VideoStream) -> bool:
+    try:
+        with av.open(io.BytesIO(), "w", file_format.muxer) as trial:
+            trial.add_stream_from_template(video, opaque=True)
+    except (ValueError, av.FFmpegError):
+        return False
+    return True

@@ -1,0 +1,72 @@
+"""The second network's input: the first one's features, and what only a whole segment tells."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Echo
+from dereverb.dsp.methods.beam import Linear
+from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES, FeatureTracker
+from dereverb.dsp.methods.studio.filters import fit_filters
+from dereverb.dsp.simd.lanes import WIDTH
+from dereverb.dsp.types import Samples, Spectra
+from dereverb.system.cancellation import checkpoint
+
+EXTRA_FEATURES = 8
+_FRAMES_AT_ONCE = 64
+_DEPTH = 1e-8  # Below the segment's level, all is silence.
+
+
+class Observation(NamedTuple):
+    features: Samples  # (frames, BANDS, FEATURES + EXTRA_FEATURES)
+    linear: Spectra  # (frames, bins)
+
+
+def observe(
+    spectra: Spectra, estimate: Spectra, smif_gain: Samples, echo: Echo | None
+) -> Observation:
+    """Takes a segment's lowest bins, and the first pass's estimate and gain for them."""
+    linear, dereverberated = fit_filters(spectra, estimate)
+    features = np.zeros((len(spectra), BANDS, FEATURES + EXTRA_FEATURES), np.float32)
+    tracker = FeatureTracker(spectra.shape[2] // WIDTH)
+    for _ in range(2):  # The first round lets it know the level and the noise from the start.
+        for start in range(0, len(spectra), _FRAMES_AT_ONCE):
+            checkpoint()
+            part = slice(start, start + _FRAMES_AT_ONCE)
+            stage = Linear(linear[part], smif_gain[part], dereverberated[part, None])
+            features[part, :, :FEATURES] = tracker.process(
+                spectra[part], stage, echo and echo[part]
+            )
+    for number, feature in enumerate(_extras(spectra[:, 0], estimate, linear), FEATURES):
+        checkpoint()
+        features[:, : feature.shape[1], number] = feature.clip(-4, 4)
+    return Observation(features, linear)
+
+
+def _extras(reference: Spectra, estimate: Spectra, linear: Spectra) -> Iterator[Samples]:
+    is_sounding = reference.any(axis=1) | ~reference.any()
+    scale = np.float32(1 / (np.abs(reference).max() + 1e-20))
+    reference, estimate, linear = reference * scale, estimate * scale, linear * scale
+    level = _band_product(linear, linear)[is_sounding].mean() + np.float32(1e-10)
+    dry, estimated, filtered = (
+        _band_product(x, x) / level + _DEPTH for x in (reference, estimate, linear)
+    )
+    yield 0.7 * np.log10(estimated / filtered) + 1
+    yield 2 * np.sqrt(estimated / dry).clip(max=2) - 0.5
+    yield 0.4 * np.log10(estimated) + 1
+    yield 0.5 * np.log10(estimated / estimated[is_sounding].mean(axis=0)) + 1
+    yield 0.7 * np.log10(filtered / np.quantile(filtered[is_sounding], 0.2, axis=0)) - 0.7
+    yield 0.7 * np.log10(filtered / filtered[is_sounding].mean(axis=0)) + 0.7
+    yield 2 - 2 * _band_product(estimate, linear) / level / np.sqrt(estimated * filtered)
+    yield (
+        0.7
+        * np.log10(_band_product(reference - linear, reference - linear) / level / filtered + 1e-3)
+        + 0.5
+    )
+
+
+def _band_product(a: Spectra, b: Spectra) -> Samples:
+    """Re a b*, summed over each band."""
+    starts = np.flatnonzero(np.diff(BAND_OF_BIN[: a.shape[1]], prepend=-1))
+    return np.asarray(np.add.reduceat(a.real * b.real + a.imag * b.imag, starts, axis=1))

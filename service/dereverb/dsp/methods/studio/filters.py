@@ -1,0 +1,92 @@
+"""Linear filters that are fitted to a whole segment, given an estimate of its direct sound."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from dereverb.dsp.types import Samples, Spectra
+from dereverb.system.cancellation import checkpoint
+
+_FIRST_LAG = 2  # Frames overlap, so the one before still holds the direct sound.
+_ROOM_TAPS = 40
+_WPE_COEFFICIENTS, _MAX_WPE_TAPS = 48, 22
+_FRAMES_PER_COEFFICIENT = 6  # With fewer, a filter would fit the speech and not the room.
+_BINS_AT_ONCE = 2
+_LOADING = 1e-4
+_TINY = 1e-20
+
+
+def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
+    """Takes (frames, mics, bins) and (frames, bins).
+
+    Returns the best linear estimate, and the reference less its late reverberation.
+    """
+    frames = int(spectra.any(axis=(1, 2)).sum())
+    linear, dereverberated = np.zeros((2, *estimate.shape), np.complex64)
+    for start in range(0, estimate.shape[1], _BINS_AT_ONCE):
+        checkpoint()
+        bins = slice(start, start + _BINS_AT_ONCE)
+        # From here on, (bins, frames, channels), at a level that suits 32-bit floats.
+        scale = np.abs(spectra[:, :, bins]).max(axis=(0, 1))[:, None, None] + np.float32(_TINY)
+        x, direct = (
+            spectra[:, :, bins].transpose(2, 0, 1) / scale,
+            estimate[:, bins].T[..., None] / scale,
+        )
+        if x.shape[2] == 1:
+            best = residuals = _forward_prediction(x, direct, frames)
+        else:
+            residuals = _wpe(x, direct, frames)
+            best = _wiener(residuals, direct, frames)
+        is_sounding = x.any(axis=2, keepdims=True) * scale
+        linear[:, bins] = (best * is_sounding)[..., 0].T
+        dereverberated[:, bins] = (residuals * is_sounding)[..., 0].T
+    return linear, dereverberated
+
+
+def _forward_prediction(x: Spectra, direct: Spectra, frames: int) -> Spectra:
+    """Finds the room's filter from the estimate to the recording, and subtracts its late part.
+
+    Forward convolutive prediction: Wang, Wichern and Le Roux, 2021.
+    """
+    taps = min(_ROOM_TAPS, max(frames // _FRAMES_PER_COEFFICIENT, _FIRST_LAG))
+    past = _lagged(direct, 0, taps)
+    room = _least_squares(past, x, _inverse_power(x, 0.1))
+    return x - past[..., :-_FIRST_LAG] @ room[:, :-_FIRST_LAG]
+
+
+def _wpe(x: Spectra, direct: Spectra, frames: int) -> Spectra:
+    """Weighted prediction error, weighted by the estimate's power (Kinoshita et al., 2017)."""
+    coefficients = min(_WPE_COEFFICIENTS, frames // _FRAMES_PER_COEFFICIENT)
+    if not (taps := min(coefficients // x.shape[2], _MAX_WPE_TAPS)):
+        return x
+    past, weights = _lagged(x, _FIRST_LAG, taps), _inverse_power(direct, 0.01)
+    return x - past @ _least_squares(past, x, weights * x.any(axis=2, keepdims=True))
+
+
+def _wiener(x: Spectra, direct: Spectra, frames: int) -> Spectra:
+    """A multichannel Wiener filter towards the estimate, over the frames on either side too."""
+    reach = int(frames >= 3 * x.shape[2] * _FRAMES_PER_COEFFICIENT)
+    around = _lagged(x, -reach, 2 * reach + 1)
+    return around @ _least_squares(around, direct, _inverse_power(x, 1))
+
+
+def _lagged(x: Spectra, first: int, count: int) -> Spectra:
+    """For each frame, all channels at `count` lags from `first`, with the longest lag first."""
+    bins, frames, channels = x.shape
+    padded = np.pad(x, ((0, 0), (first + count - 1, max(-first, 0)), (0, 0))).reshape(bins, -1)
+    windows = sliding_window_view(padded, count * channels, axis=1)[:, ::channels]
+    return np.ascontiguousarray(windows[:, :frames])
+
+
+def _inverse_power(x: Spectra, floor: float) -> Samples:
+    """`floor` is a share of the mean power."""
+    power = (x.real**2 + x.imag**2).mean(axis=2, keepdims=True)
+    relative = power / (power.mean(axis=1, keepdims=True) + _TINY)
+    return np.asarray(1 / (relative + floor))
+
+
+def _least_squares(inputs: Spectra, targets: Spectra, weights: Samples) -> Spectra:
+    weighted = (inputs.conj() * weights).transpose(0, 2, 1)
+    covariance = (weighted @ inputs).astype(np.complex128)
+    diagonal = np.einsum("bii->bi", covariance)
+    diagonal += _LOADING * diagonal.real.mean(axis=1, keepdims=True) + _TINY
+    return np.linalg.solve(covariance, weighted @ targets).astype(np.complex64)

@@ -1,0 +1,119 @@
+"""Cuts a recording into overlapping segments, enhances them side by side, and cross-fades them."""
+
+import contextvars
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Echo, Method, Setup
+from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.methods.net.method import SmifNet
+from dereverb.dsp.methods.studio.segment import enhance_segment
+from dereverb.dsp.types import Spectra
+from dereverb.options import Options
+
+# In frames of 12 ms: 16 s, and 1.5 s. Longer segments fit a room better, and follow a change later.
+SEGMENT, _OVERLAP = 1344, 128
+# Each segment's first and last frames are its worst, so the cross-fade leaves them out.
+_FADE_IN = np.linspace(-0.25, 1.25, _OVERLAP, dtype=np.float32).clip(0, 1)[:, None]
+_MAX_THREADS = 4  # Each holds a segment's working memory.
+_NETWORK_BYTES_PER_FRAME = 100_000
+
+
+class Studio(Method):
+    min_mics = 1
+    live, files_only = False, True
+    max_tiles = TILES
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup)
+        self._low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
+        self._threads = _threads(setup)
+        self._pool = ThreadPoolExecutor(self._threads, "studio") if self._threads > 1 else None
+        self._results = deque[Callable[[], Spectra]]()
+        self._echo: Echo | None = None
+        self._restart()
+
+    @classmethod
+    def resolve(cls, mics: int, options: Options) -> dict[str, Any]:
+        return SmifNet.resolve(mics, options)
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        return 1.3 * SmifNet.work(mics, options) + (45_000 if mics == 1 else 60_000)
+
+    @classmethod
+    def memory(cls, setup: Setup) -> int:
+        low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
+        spectra = 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
+        working = _NETWORK_BYTES_PER_FRAME + 32 * setup.framing.padded_bins
+        return SEGMENT * (2 * spectra + _threads(setup) * (spectra + working)) + SmifNet.memory(
+            setup
+        )
+
+    @classmethod
+    def held_frames(cls, setup: Setup) -> int:
+        return (_threads(setup) + 1) * SEGMENT
+
+    def note_echo(self, echo: Echo | None) -> None:
+        self._echo = echo
+
+    def process(self, spectra: Spectra) -> Spectra:
+        echo = self._echo or Echo.silent(len(spectra), self._low_bins)
+        for n, frame in enumerate(spectra):
+            low = slice(self._low_bins)
+            self._frames.append(
+                (frame[:, low].copy(), frame[0].copy(), echo.removed[n, low], echo.playback[n, low])
+            )
+            self._new_frames += 1
+            if self._new_frames == SEGMENT - _OVERLAP * self._has_begun:
+                self._submit()
+        return self._collect(self._threads if self._pool else 0)
+
+    def flush(self) -> Spectra:
+        if self._new_frames:
+            self._submit()
+        enhanced = np.concatenate([self._collect(0), self._tail])
+        self._restart()
+        return enhanced
+
+    def _restart(self) -> None:
+        self._frames = deque[tuple[Any, ...]](maxlen=SEGMENT)
+        self._new_frames, self._has_begun, self._tail = 0, False, self.new_frames(0)
+
+    def _submit(self) -> None:
+        """A short last segment reaches further back, so that its filters have enough to fit to."""
+        wanted = self._new_frames + _OVERLAP * self._has_begun
+        frames = list(self._frames)[-max(wanted, SEGMENT // 2) :]
+        spectra, reference, removed, playback = map(np.array, zip(*frames, strict=True))
+        echo = Echo(removed, playback) if playback.any() else None
+        work = partial(_last_frames, wanted, self.setup, spectra, reference, echo)
+        self._results.append(
+            self._pool.submit(contextvars.copy_context().run, work).result if self._pool else work
+        )
+        self._new_frames, self._has_begun = 0, True
+
+    def _collect(self, left_running: int) -> Spectra:
+        pieces = [self.new_frames(0)]
+        while len(self._results) > left_running:
+            enhanced = self._results.popleft()()
+            if len(self._tail):
+                enhanced[:_OVERLAP] = self._tail + _FADE_IN * (enhanced[:_OVERLAP] - self._tail)
+            pieces.append(enhanced[:-_OVERLAP])
+            self._tail = enhanced[-_OVERLAP:].copy()
+        return np.concatenate(pieces)
+
+
+def _last_frames(
+    count: int, setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
+) -> Spectra:
+    return enhance_segment(setup, spectra, reference, echo)[-count:]
+
+
+def _threads(setup: Setup) -> int:
+    return min(setup.threads, _MAX_THREADS)

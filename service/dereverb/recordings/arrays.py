@@ -1,0 +1,58 @@
+"""A recording that is in memory."""
+
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
+from dereverb.engine.samples import as_array, as_samples
+from dereverb.errors import DereverbWarning, OnWarning, issue_warning
+from dereverb.options import FileOptions, Options
+from dereverb.recordings.passes import Passes
+from dereverb.recordings.progress import OnProgress
+
+_CHUNK_SECONDS = 0.25  # Anything this short is a piece of a stream, and not a recording.
+
+
+def enhance(
+    samples: ArrayLike,
+    sample_rate: int,
+    *,
+    on_warning: OnWarning = issue_warning,
+    on_progress: OnProgress | None = None,
+    **options: Unpack[FileOptions],
+) -> Samples:
+    """Enhance a whole recording.
+
+    Args:
+        samples: (samples, channels) or (samples,): floats in ±1, int16 or int32.
+        sample_rate: In Hz, from 8000 to 192000.
+        on_warning: Is given each warning.
+        on_progress: Is given the share that is done, from 0 to 1. It may raise, to cancel.
+        options: See `FileOptions`.
+
+    Returns:
+        float32 (samples,), lined up with the input and as long. With `keep_channels`, it has the
+        input's shape.
+
+    Raises:
+        OptionError: An option is unknown, out of range, or does not fit the audio.
+        AudioError: The samples' shape, type or rate is not supported.
+    """
+    array = as_array(samples)
+    plan = Plan.make(sample_rate, array.shape[1] if array.ndim > 1 else 1, Options.parse(options))
+    block = as_samples(array, plan.channels)
+    is_chunk = 0 < len(block) <= _CHUNK_SECONDS * plan.sample_rate
+    passes = Passes(plan, on_warning, on_progress, len(block), starts_dry=is_chunk)
+    if is_chunk:
+        message = (
+            "This is too short to learn a room from, so it is hardly enhanced. If it is a piece "
+            "of longer audio, give all the pieces to one dereverb.Stream."
+        )
+        on_warning(DereverbWarning("short_input", message))
+    pieces = passes.run([block], lambda: passes.frames_in / max(len(block), 1))
+    enhanced = np.concatenate([np.zeros((0, plan.output_channels), np.float32), *pieces])
+    passes.progress.finish()
+    return enhanced if plan.options.keep_channels and array.ndim > 1 else enhanced[:, 0]

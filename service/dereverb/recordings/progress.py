@@ -1,0 +1,27 @@
+"""One figure from 0 to 1 for all the passes over a recording."""
+
+from collections.abc import Callable
+
+OnProgress = Callable[[float], object]
+_STEP = 0.001  # Smaller changes are not reported.
+
+
+class Progress:
+    """Each pass has a weight, which is its rough share of the time. The figure never goes back."""
+
+    def __init__(self, on_progress: OnProgress | None, **weights: float) -> None:
+        self._on_progress, self._weights = on_progress, weights
+        self._done, self._reported = dict.fromkeys(weights, 0.0), -1.0
+        self.update(next(iter(weights)), 0)
+
+    def update(self, name: str, fraction: float) -> None:
+        self._done[name] = max(self._done[name], min(fraction, 1))
+        total = sum(self._weights[each] * done for each, done in self._done.items())
+        figure = min(total / sum(self._weights.values()), 1 - _STEP)  # 1 means that it is written.
+        if self._on_progress and figure >= self._reported + _STEP:
+            self._reported = figure
+            self._on_progress(figure)
+
+    def finish(self) -> None:
+        if self._on_progress:
+            self._on_progress(1.0)

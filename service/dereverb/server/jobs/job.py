@@ -1,0 +1,98 @@
+"""One job's folder. This is a stored format, which every later release must open.
+
+| Format 1 | Holds |
+|---|---|
+| `job.json` | What was asked, as a `Request`. It is written last, and never changes |
+| `state.json` | How far it has come, as a `State`. A job without one is queued |
+| `input-0`, ... | The files as they were sent, until the job has finished |
+| `result` | The output, once it is done |
+"""
+
+import json
+import secrets
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from dereverb.audio.write.atomic import atomic_file
+from dereverb.server.http.problems import Problem
+from dereverb.server.refusals import Refusal
+
+FORMAT = 1
+Status = Literal["queued", "running", "done", "failed"]
+
+
+class Request(BaseModel):
+    format: int = FORMAT
+    owner: str  # A digest of the job's id and the API key.
+    created: float  # Seconds since 1970.
+    query: dict[str, Any]  # The options that were not at their defaults.
+    names: list[str]  # Of the inputs, for messages.
+    input_bytes: int
+    result_bytes: int  # What is set aside for it.
+
+    @property
+    def disk_bytes(self) -> int:
+        return self.input_bytes + self.result_bytes
+
+
+class JobWarning(BaseModel):
+    code: str
+    message: str
+
+
+class JobReport(BaseModel):
+    method: str
+    mics: list[int]
+    seconds: float
+    layout: str
+    warnings: list[JobWarning]
+
+
+class State(BaseModel):
+    status: Status = "queued"
+    progress: float = 0
+    attempts: int = 0  # That have begun, and were not ended by a shutdown.
+    attempt: str | None = None  # A token of the latest, so that an earlier one knows to stop.
+    finished: float | None = None
+    disk_bytes: int | None = None  # What it takes, once it has finished.
+    report: JobReport | None = None
+    error: Problem | None = None
+
+
+class Job:
+    """Reading raises `FileNotFoundError` once it has been removed."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.id, self.result = folder, folder.name, folder / "result"
+
+    def input(self, number: int) -> Path:
+        return self.folder / f"input-{number}"
+
+    def request(self) -> Request:
+        stored = json.loads((self.folder / "job.json").read_bytes())
+        if stored["format"] > FORMAT:
+            message = "This job was stored by a later dereverb than this. Upgrade the server."
+            raise Refusal("newer_job", message)
+        return Request.model_validate(stored)
+
+    def state(self) -> State:
+        try:
+            return State.model_validate_json((self.folder / "state.json").read_bytes())
+        except (FileNotFoundError, ValueError):  # A power cut can leave the progress half written.
+            self.folder.stat()
+            return State()
+
+    def save_request(self, request: Request) -> None:
+        with atomic_file(self.folder / "job.json") as file:
+            file.write(request.model_dump_json().encode())
+
+    def save_state(self, state: State, is_durable: bool = True) -> None:
+        if is_durable:
+            with atomic_file(self.folder / "state.json") as file:
+                file.write(state.model_dump_json().encode())
+        else:
+            partial = self.folder / f"state-{secrets.token_hex(4)}.part"
+            partial.write_text(state.model_dump_json())
+            partial.replace(self.folder / "state.json")

@@ -1,0 +1,167 @@
+"""The folder of jobs, which workers and replicas share: its bounds, and its clearing up."""
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from filelock import FileLock
+
+from dereverb.audio.write.atomic import atomic_file
+from dereverb.errors import DereverbError
+from dereverb.server.jobs.job import Job, Request, State
+from dereverb.server.refusals import Refusal
+from dereverb.server.settings import Settings
+
+_ID = re.compile(r"([0-9a-f]{8})-[0-9a-f]{32}")  # The store's name, and 128 random bits.
+_MIN_CHARGE = 1 << 18  # For each job, so that small ones cannot use up the disk's inodes.
+_SPARE_BYTES = 256 << 20  # Of the disk, which jobs leave free.
+_ABANDONED_SECONDS = 3600  # A folder that has had no job.json for this long was never accepted.
+
+
+class Entry(NamedTuple):
+    job: Job
+    request: Request
+    state: State
+
+    @property
+    def disk_bytes(self) -> int:
+        return max(
+            self.request.disk_bytes if self.state.disk_bytes is None else self.state.disk_bytes,
+            _MIN_CHARGE,
+        )
+
+
+class Store:
+    def __init__(self, settings: Settings) -> None:
+        self.root, self._settings = settings.jobs_dir.expanduser().absolute(), settings
+        self._jobs = self.root / "jobs"
+        self._finished: dict[str, Entry] = {}  # These do not change, so they are read once.
+
+    def name(self) -> str:
+        """Makes the folder if need be. Replicas that do not share it get different names."""
+        try:
+            if not (self.root / "name").exists():
+                self.root.mkdir(0o700, parents=True, exist_ok=True)
+                self._jobs.mkdir(0o700, exist_ok=True)
+                with self.lock():
+                    if not (self.root / "name").exists():
+                        with atomic_file(self.root / "name") as file:
+                            file.write(secrets.token_hex(4).encode())
+            return (self.root / "name").read_text()
+        except (OSError, DereverbError):
+            message = "This server has nowhere to keep jobs. Use /v1/dereverb, or have its operator"
+            raise Refusal(
+                "no_jobs", f"{message} set DEREVERB_JOBS_DIR to a writable folder."
+            ) from None
+
+    def lock(self, purpose: str = "store") -> FileLock:
+        return FileLock(self.root / f"{purpose}.lock", mode=0o600)
+
+    def find(self, identity: str) -> Job:
+        if not (found := _ID.fullmatch(identity)):
+            raise no_such_job()
+        if found[1] != self.name():
+            raise Refusal(
+                "job_elsewhere",
+                "This job was made by a replica that does not share its jobs with this one. Ask "
+                "that one, or give all the same DEREVERB_JOBS_DIR and DEREVERB_JOBS_URL.",
+            )
+        return Job(self._jobs / identity)
+
+    def entries(self) -> list[Entry]:
+        """The oldest first. A job that this release cannot read is left alone."""
+        entries = []
+        for name in filter(_ID.fullmatch, self._names()):
+            with contextlib.suppress(OSError, ValueError, KeyError, Refusal):
+                job = Job(self._jobs / name)
+                entries.append(self._finished.get(name) or Entry(job, job.request(), job.state()))
+        self._finished = {each.job.id: each for each in entries if each.state.finished}
+        return sorted(entries, key=lambda each: each.request.created)
+
+    def check_room(self, size: int) -> None:
+        self.name()
+        entries, settings = self.entries(), self._settings
+        unfinished = [each for each in entries if not each.state.finished]
+        if size > settings.max_jobs_disk_bytes:
+            raise Refusal(
+                "upload_too_costly",
+                f"This job needs {size / 2**20:.0f} MiB of disk, which is more than all jobs may "
+                "take. Split it, or raise DEREVERB_MAX_JOBS_DISK_BYTES.",
+            )
+        promised = sum(each.request.result_bytes for each in unfinished)
+        full = None
+        if len(unfinished) >= settings.max_jobs:
+            full = (
+                f"The queue is at its limit of {settings.max_jobs} jobs",
+                "raise DEREVERB_MAX_JOBS",
+            )
+        elif size + sum(each.disk_bytes for each in entries) > settings.max_jobs_disk_bytes:
+            full = (
+                "Other jobs hold the disk that this one needs",
+                "raise DEREVERB_MAX_JOBS_DISK_BYTES",
+            )
+        elif size + promised + _SPARE_BYTES > shutil.disk_usage(self.root).free:
+            full = "The jobs' disk is nearly full", "free some of it"
+        if full:
+            raise Refusal("server_busy", f"{full[0]}. Try again shortly, or {full[1]}.")
+
+    @contextlib.contextmanager
+    def new_job(self) -> Iterator[Job]:
+        """It is removed again unless the block, which should `accept` it, ends well."""
+        job = Job(self._jobs / f"{self.name()}-{secrets.token_hex(16)}")
+        job.folder.mkdir(0o700)
+        try:
+            yield job
+        except BaseException:
+            self.remove(job)
+            raise
+
+    def accept(self, job: Job, request: Request) -> None:
+        """From here on it survives a power cut."""
+        with self.lock():
+            self.check_room(request.disk_bytes)
+            job.save_request(request)
+        for folder in (job.folder, self._jobs) if os.name == "posix" else ():
+            descriptor = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def remove(self, job: Job) -> None:
+        """Renamed first, so that it goes at once and its runner cannot add to it."""
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(job.folder.rename(job.folder.with_suffix(".removed")), ignore_errors=True)
+
+    def expires(self, state: State) -> float | None:
+        return state.finished and state.finished + 3600 * self._settings.jobs_keep_hours
+
+    def clear_up(self, entries: list[Entry]) -> None:
+        now, known = time.time(), {each.job.id for each in entries}
+        for each in entries:
+            if (self.expires(each.state) or now) < now:
+                self.remove(each.job)
+        for folder in (self._jobs / name for name in self._names() if name not in known):
+            with contextlib.suppress(OSError):
+                changed = max(path.stat().st_mtime for path in (folder, *folder.iterdir()))
+                is_abandoned = (
+                    not (folder / "job.json").exists() and changed < now - _ABANDONED_SECONDS
+                )
+                if is_abandoned or folder.suffix == ".removed":
+                    shutil.rmtree(folder)
+
+    def _names(self) -> list[str]:
+        try:
+            return [path.name for path in self._jobs.iterdir() if _ID.fullmatch(path.stem)]
+        except OSError:
+            return []
+
+
+def no_such_job() -> Refusal:
+    message = "There is no such job for this key. It may have been deleted, or have expired."
+    return Refusal("not_found", f"{message} Send the recording again.")

@@ -1,0 +1,61 @@
+"""A plain way to talk to the job routes."""
+
+import contextlib
+import sys
+
+import httpx
+import numpy as np
+
+from tests.support.server import wait_until
+from tests.support.sounds import room, to_int16, wav_bytes
+
+SHORT, LONG = wav_bytes(room(1.0)), wav_bytes(np.tile(to_int16(room(1.0, 2)), (40, 1)))
+SLOW = {"method": "wpe", "wpe_taps": 64}  # LONG takes seconds of CPU with these.
+
+# The command of a server on which LONG takes 6 s at least, and of one from before jobs.
+SLEEPY = (
+    sys.executable,
+    "-c",
+    """import time, dereverb.cli as cli, dereverb.engine.stream as stream
+process = stream.Stream.process
+def sleepily(self, block):
+    time.sleep(0.15 * (len(block) >= 8000))
+    return process(self, block)
+stream.Stream.process = sleepily
+cli.main()""",
+)
+WITHOUT_JOBS = (
+    sys.executable,
+    "-c",
+    """import dereverb.cli as cli, dereverb.server.jobs.route as jobs
+jobs.router.routes.clear()
+cli.main()""",
+)
+
+
+def submit(server, content, query=(), **keywords):
+    reply = server.request("POST", "/v1/jobs", content=content, params=dict(query), **keywords)
+    assert reply.status_code == 202, reply.text
+    return reply.json()["id"]
+
+
+def job(server, identity, **keywords):
+    with contextlib.suppress(httpx.TransportError):  # Its worker may just have been killed.
+        return server.request("GET", f"/v1/jobs/{identity}", **keywords).json()
+    return {"status": "unknown", "progress": 0}
+
+
+def result(server, identity, **keywords):
+    return server.request("GET", f"/v1/jobs/{identity}/result", **keywords)
+
+
+def running(server, identity):
+    wait_until(lambda: 0 < job(server, identity)["progress"] < 1)
+
+
+def finished(server, identity):
+    def document():
+        found = job(server, identity)
+        return found["status"] in ("done", "failed") and found
+
+    return wait_until(document)
