@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -25,7 +26,9 @@ def test_every_option_is_a_typed_keyword():
 def test_a_type_checker_sees_wrong_options(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     command = [sys.executable, "-m", "mypy", tmp_path / "program.py"]
-    lines = subprocess.run(command, capture_output=True, text=True, cwd=ROOT).stdout.splitlines()
+    env = os.environ | {"MYPYPATH": "service"}  # It does not follow an editable install.
+    result = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, env=env)
+    lines = result.stdout.splitlines()
     assert {line.split(":")[1] for line in lines if ": error:" in line} == set("45678")
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from training.examples import FRAMES, Example
 from training.model import State
 
-_PASSES = 3  # Over each scene. Making one costs nearly as much as a pass.
-_CONTINUES = 0.25  # The share of passes that inherit a state, as a long stream does.
+_PASSES = 2  # Over each scene. Making one costs nearly as much as a pass.
+_CONTINUES = 0.15  # The share of passes that inherit a state, as a long stream does.
 
 
 @dataclass
@@ -65,6 +65,8 @@ class Batches:
         for row, stream in enumerate(self._drawn):
             stream.state = [part[row : row + 1].detach().float().clone() for part in state]
             stream.frame += self._chunk
+            if stream.frame in stream.example.cuts:
+                stream.state = self._new_state
             if stream.frame + self._chunk > FRAMES:
                 stream.frame, stream.passes_left = 0, stream.passes_left - 1
                 if not stream.passes_left:

@@ -7,16 +7,17 @@ import numpy as np
 
 from dereverb.dsp.echo.canceller import EchoCanceller
 from dereverb.dsp.methods.base import Echo, Setup
-from dereverb.dsp.methods.net.features import BAND_OF_BIN, TILES, FeatureTracker
+from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES, TILES, FeatureTracker
 from dereverb.dsp.methods.net.linear import linear_stage
 from dereverb.dsp.stft import BATCH, SMIF_WINDOW, Analyser, Framing
 from dereverb.options import Options
 from training.corpus import RATE
 from training.scenes import Scene
-from training.signals import LENGTH
+from training.signals import LENGTH, Random
 
 FRAMING = Framing.at(RATE, SMIF_WINDOW)
 FRAMES = LENGTH // FRAMING.hop
+_CUTS = 132, 264, 396, 528  # Each is the start of a chunk.
 _SHORT_DELAY = 0.1  # An echo this prompt can be told from a talker before the canceller locks.
 
 
@@ -26,6 +27,7 @@ class Example:
     # (frames, kinds, bins), over the scene's level: the linear stage, the reference, and last the
     # target. All are zero in a frame that no network could be expected to get right.
     spectra: np.ndarray
+    cuts: tuple[int, ...] = ()  # Frames at which it starts afresh, as a new stream or file does.
 
 
 class Analysis(NamedTuple):
@@ -62,10 +64,26 @@ def analyse(scene: Scene) -> Analysis:
     )
 
 
-def observe(scene: Scene) -> Example:
+def random_cuts(random: Random, scene: Scene) -> tuple[int, ...]:
+    """Short clips and first words would be rare in whole scenes."""
+    is_cut = scene.kind != "echo" and random.random() < (0.45 if scene.mics == 1 else 0.25)
+    return tuple(frame for frame in _CUTS if is_cut and random.random() < 0.6)
+
+
+def parts_between(cuts: tuple[int, ...]) -> list[slice]:
+    return list(map(slice, (0, *cuts), (*cuts, FRAMES)))
+
+
+def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
     setup, heard, echo, target, weights = analyse(scene)
-    linear = linear_stage(setup).process(heard)
-    features = FeatureTracker(setup.framing.tiles).process(heard, linear, echo)
+    features = np.empty((FRAMES, BANDS, FEATURES), np.float16)
     spectra = np.zeros((FRAMES, 3, len(BAND_OF_BIN)), np.complex64)
-    spectra[:, :, : heard.shape[2]] = np.stack([linear.output, heard[:, 0], target], axis=1)
-    return Example(features.astype(np.float16), spectra * weights)
+    for part in parts_between(cuts):
+        linear, tracker = (
+            linear_stage(setup).process(heard[part]),
+            FeatureTracker(setup.framing.tiles),
+        )
+        features[part] = tracker.process(heard[part], linear, echo and echo[part])
+        kinds = linear.output, heard[part, 0], target[part]
+        spectra[part, :, : heard.shape[2]] = np.stack(kinds, axis=1)
+    return Example(features, spectra * weights, cuts)

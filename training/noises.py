@@ -11,6 +11,7 @@ from training.signals import (
     LENGTH,
     Random,
     choose,
+    decaying_noise,
     equalised,
     excerpt,
     from_decibels,
@@ -18,6 +19,7 @@ from training.signals import (
     normalised,
     random_curve,
     random_response,
+    with_treble,
 )
 
 
@@ -62,7 +64,8 @@ def _recorded(random: Random, corpus: Corpus) -> np.ndarray:
             clip, speed = corpus.clip(random, "noise").samples, log_uniform(random, 0.7, 1.4)
         piece = excerpt(random, clip, LENGTH - filled + 400, speed)
         pieces.append(piece[::-1] if random.random() < 0.1 else piece)
-    return np.roll(np.concatenate(pieces)[:LENGTH], random.integers(LENGTH))
+    noise = np.roll(np.concatenate(pieces)[:LENGTH], random.integers(LENGTH))
+    return with_treble(noise, 7000 * min(speed, 1)) if random.random() < 0.65 else noise
 
 
 def _babble(random: Random, corpus: Corpus) -> np.ndarray:
@@ -72,7 +75,7 @@ def _babble(random: Random, corpus: Corpus) -> np.ndarray:
         said = excerpt(random, corpus.clip(random, "speech").samples, LENGTH)
         said = np.roll(np.resize(said, LENGTH), random.integers(LENGTH))
         crowd += said * from_decibels(random.normal(0, 2.5))
-    return oaconvolve(crowd, _burst(random, random.uniform(0.03, 0.2)))[:LENGTH]
+    return oaconvolve(crowd, decaying_noise(random, random.uniform(0.03, 0.2)))[:LENGTH]
 
 
 def _rumble(random: Random, _: Corpus) -> np.ndarray:
@@ -88,7 +91,7 @@ def _clatter(random: Random, _: Corpus) -> np.ndarray:
     """Keys, dishes and knocks: impulses that ring."""
     sound = np.zeros(LENGTH, np.float32)
     for _ in range(random.integers(1, 4)):
-        ring = equalised(random, _burst(random, log_uniform(random, 0.001, 0.04)), 8)
+        ring = equalised(random, decaying_noise(random, log_uniform(random, 0.001, 0.04)), 8)
         if random.random() < 0.5:
             seconds = np.arange(RATE // 2, dtype=np.float32) / RATE
             ring = np.pad(ring, (0, len(seconds)))[: len(seconds)]
@@ -114,9 +117,3 @@ def _chirps(random: Random, _: Corpus) -> np.ndarray:
         start = random.integers(LENGTH - length)
         sound[start : start + length] += chirp * from_decibels(random.normal(0, 4))
     return sound
-
-
-def _burst(random: Random, seconds: float) -> np.ndarray:
-    """White noise that decays with this time constant."""
-    time = np.arange(max(round(6 * seconds * RATE), 600), dtype=np.float32) / RATE
-    return random.standard_normal(len(time), np.float32) * np.exp(-time / seconds)

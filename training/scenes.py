@@ -23,7 +23,7 @@ from training.signals import (
 from training.voices import talk
 
 # The kinds of scene, and how often each is drawn.
-KINDS = {"noise": 34, "clean": 3, "voices": 4, "room": 15, "measured": 10, "array": 22, "echo": 12}
+KINDS = {"noise": 32, "clean": 5, "voices": 4, "room": 22, "measured": 8, "array": 19, "echo": 10}
 _ARRAYS = {2: 46, 3: 8, 4: 20, 6: 7, 8: 18, 12: 1}
 _RATES = {16_000: 94, 8_000: 5, 11_025: 0.5, 12_000: 0.5}
 _UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.13, 0.15, 0.12  # Shares of scenes.
@@ -77,7 +77,7 @@ def _talkers(random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: b
     sound = np.zeros((LENGTH, room.mics + 1), np.float32)
     for talker in range(count):
         is_unusual = kind == "voices" or (kind != "clean" and random.random() < _UNUSUAL_VOICE)
-        speech = talk(random, corpus, pause, is_unusual, natural=kind in ("clean", "voices"))
+        speech = talk(random, corpus, pause, is_unusual)
         if is_dry and room.mics == 1 and random.random() < 0.9:
             arrived = np.repeat(speech[:, None], 2, axis=1)
         elif is_dry:
@@ -118,7 +118,7 @@ def _loudspeaker(
     random: Random, corpus: Corpus, room: AnyRoom, delay: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """What the device plays, and its echo at each microphone."""
-    played = normalised(talk(random, corpus, random.choice([0.5, 3]), unusual=False, natural=True))
+    played = normalised(talk(random, corpus, random.choice([0.5, 3]), unusual=False))
     if random.random() < 0.25:
         is_music = "music" in corpus and random.random() < 0.4
         other = music(random, corpus) if is_music else everyday_noise(random, corpus, room)[:, 0]

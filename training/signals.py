@@ -66,3 +66,19 @@ def faded(samples: np.ndarray) -> np.ndarray:
     samples[: len(ramp)] *= ramp
     samples[len(samples) - len(ramp) :] *= ramp[::-1]
     return samples
+
+
+def decaying_noise(random: Random, seconds: float) -> np.ndarray:
+    """White noise that decays with this time constant."""
+    time = np.arange(max(round(6 * seconds * RATE), 600), dtype=np.float32) / RATE
+    return random.standard_normal(len(time), np.float32) * np.exp(-time / seconds)
+
+
+def with_treble(samples: np.ndarray, edge: float) -> np.ndarray:
+    """Fills a scene's band from `edge` Hz up with a shifted copy of what lies below.
+
+    Resampling empties the top of the band, so the network would take all sound there for noise.
+    """
+    spectrum, hz = fft.rfft(samples), np.linspace(0, RATE / 2, BINS, dtype=np.float32)
+    shifted = np.roll(spectrum, round((RATE / 2 - edge) * LENGTH / RATE))
+    return fft.irfft(spectrum + shifted * ((hz - edge) / 500).clip(0, 1))

@@ -9,7 +9,7 @@ from dereverb.dsp.methods.studio import features as studio_features
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
 from dereverb.dsp.methods.studio.segment import first_estimate
 from training import model
-from training.examples import FRAMES, Example, analyse
+from training.examples import FRAMES, Example, analyse, parts_between
 from training.model import PATCH, Recurrence, Shape, State
 from training.scenes import Scene
 
@@ -62,21 +62,17 @@ class Network(model.Network):
         )
 
 
-def observe(scene: Scene) -> Example:
-    """Two scenes in five are cut in two, since filters fit a short file differently."""
+def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
     setup, heard, echo, target, weights = analyse(scene)
-    cut = np.random.default_rng(int(scene.level * 1e12)).choice(
-        [0, 0, 0, 0, 0, 0, 100, 200, 300, 400]
-    )
     features, spectra = [], np.zeros((FRAMES, 4, len(BAND_OF_BIN)), np.complex64)
-    for part in (slice(cut), slice(cut, None)) if cut else (slice(None),):
+    for part in parts_between(cuts):
         estimate, smif_gain = first_estimate(setup, heard[part], echo and echo[part])
         seen = studio_features.observe(heard[part], estimate, smif_gain, echo and echo[part])
         features.append(seen.features.astype(np.float16))
         spectra[part, :, : heard.shape[2]] = np.stack(
             [seen.linear, heard[part, 0], estimate, target[part]], 1
         )
-    return Example(np.concatenate(features), spectra * weights)
+    return Example(np.concatenate(features), spectra * weights, cuts)
 
 
 def _zeroed(layer: nn.Linear) -> nn.Linear:

@@ -18,8 +18,8 @@ from dereverb.dsp.methods.net.network import WEIGHTS
 from dereverb.dsp.methods.studio.network import LOOK_AHEAD
 from training import checkpoints, corpus, studio
 from training.batches import Batches
-from training.examples import Example, observe
-from training.losses import LossWeights, loss, synthesise
+from training.examples import Example, observe, random_cuts
+from training.losses import Loss, synthesise
 from training.model import Network, Shape
 from training.optimiser import Optimiser
 from training.scenes import KINDS, Scene, make_scene
@@ -31,7 +31,7 @@ _CHECKPOINT_EVERY = 500
 
 class Recipe(NamedTuple):
     network: type[Network]
-    observe: Callable[[Scene], Example]
+    observe: Callable[[Scene, tuple[int, ...]], Example]
     kinds: dict[str, int]
     chunk: int  # Frames in a step.
     rows: int  # Scenes in a step.
@@ -82,13 +82,18 @@ def train(arguments: argparse.Namespace) -> None:
         network = restore(checkpoints.load(WEIGHTS), recipe.network)
         checkpoints.save(path, network, 0)
     average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
-    optimiser, weights = Optimiser(network, arguments.rate), _from_flags(LossWeights, arguments)
+    optimiser, loss = Optimiser(network, arguments.rate), _from_flags(Loss, arguments)
     random = np.random.default_rng([1, 1, done])
+
+    def make_example() -> Example:
+        scene = make_scene(random, training, choose(random, recipe.kinds))
+        return recipe.observe(scene, random_cuts(random, scene))
+
     batches = Batches(
-        lambda: recipe.observe(make_scene(random, training, choose(random, recipe.kinds))),
+        make_example,
         network.new_state(1),
         random,
-        pool=rows * 10 * (done < steps),
+        pool=min(arguments.pool, rows * (steps - done)),
         chunk=recipe.chunk,
     )
     began, losses = time.process_time(), []
@@ -100,7 +105,7 @@ def train(arguments: argparse.Namespace) -> None:
         features, spectra, state = batches.draw(rows)
         with torch.autocast("cpu", torch.bfloat16, enabled=arguments.bfloat16):
             logits, state = network(features, state)
-        error = loss(network.enhance(logits, spectra), spectra[:, :, -1], weights)
+        error = loss(network.enhance(logits, spectra), spectra[:, :, -1])
         network.zero_grad()
         error.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.3, error_if_nonfinite=True)
@@ -118,7 +123,7 @@ def train(arguments: argparse.Namespace) -> None:
     if arguments.validation:
         scenes = validation_scenes(held_out, arguments.validation)
         print(
-            score((scene, *enhance(average.module, recipe.observe(scene))) for scene in scenes),
+            score((scene, *enhance(average.module, recipe.observe(scene, ()))) for scene in scenes),
             flush=True,
         )
 
@@ -140,9 +145,10 @@ def main() -> None:
     parser.add_argument("--bfloat16", action="store_true", help="faster, if the processor has it")
     design = parser.add_argument_group("design")
     design.add_argument("--rows", type=int, help="scenes in a batch")
-    design.add_argument("--rate", type=float, default=4e-3)
+    design.add_argument("--pool", type=int, default=400, help="scenes that batches draw on")
+    design.add_argument("--rate", type=float, default=3e-3)
     design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
-    for field in *fields(Shape), *fields(LossWeights):
+    for field in *fields(Shape), *fields(Loss):
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, default=field.default)
     arguments = parser.parse_args()

@@ -11,6 +11,7 @@ from training.signals import (
     LENGTH,
     Random,
     choose,
+    decaying_noise,
     equalised,
     excerpt,
     faded,
@@ -18,16 +19,15 @@ from training.signals import (
     log_uniform,
     normalised,
     random_curve,
+    with_treble,
 )
 
 _FRAME, _HOP = 512, 128
-_CLEAN_SNR = 33  # A floor further down than this may stay in the sound.
+_CLEAN_SNR = 33  # A floor further down than this stays. Gating it would cost faint consonants.
 
 
-def talk(
-    random: Random, corpus: Corpus, longest_pause: float, unusual: bool, natural: bool = False
-) -> np.ndarray:
-    """One talker, for a whole scene. `natural` keeps the recordings' own faint noise."""
+def talk(random: Random, corpus: Corpus, longest_pause: float, unusual: bool) -> np.ndarray:
+    """One talker, for a whole scene."""
     clips, speed = corpus.source(random, "speech"), log_uniform(random, 0.86, 1.16)
     sound = np.zeros(LENGTH, np.float32)
     start = 0 if random.random() < 0.45 else round(random.uniform(0, longest_pause + 0.5) * RATE)
@@ -39,19 +39,27 @@ def talk(
             piece *= from_decibels(random.normal(1, 4))
         else:
             length = min(round(random.uniform(1.5, 4 if unusual else 9) * RATE), LENGTH - start)
-            samples = clip.samples if natural and clip.snr > _CLEAN_SNR else clip.denoised
+            samples = clip.samples if clip.snr > _CLEAN_SNR else clip.denoised
             piece = excerpt(random, samples, length, speed) * from_decibels(random.normal(0, 2.5))
         sound[start : start + len(piece)] = piece
         start += len(piece) + round(random.uniform(0, longest_pause) * RATE)
+    if random.random() < 0.65:
+        sound = with_treble(sound, 7000 * min(speed, 1))
     return equalised(random, sound, random.uniform(1, 4))
 
 
 def _unusual_voice(random: Random, corpus: Corpus, speech: Clip, length: int) -> np.ndarray:
     recorded = {"laugh": 12, "song": 9, "child": 7, "cry": 6}
-    made = {_high: 20, _song: 16, _scream: 7, _laugh: 10, _whisper: 7, _robot: 6}
+    made = {_high: 20, _song: 16, _scream: 10, _laugh: 10, _whisper: 7, _robot: 16}
     voice = choose(random, made | {kind: odds for kind, odds in recorded.items() if kind in corpus})
     if callable(voice):
-        return faded(np.float32(voice(random, speech.denoised, length)))
+        sound = voice(random, speech.denoised, length)
+        if voice in (_song, _scream, _laugh) and random.random() < 0.6:
+            # A held note builds up in any room, and ducking it to its direct sound loses the voice.
+            ambience = decaying_noise(random, log_uniform(random, 0.01, 0.1))
+            ambience[0] = np.linalg.norm(ambience) * log_uniform(random, 0.3, 3)
+            sound = signal.oaconvolve(sound, ambience)[:length]
+        return faded(np.float32(sound))
     slowest, fastest = {"song": (0.85, 2.3), "cry": (0.6, 1.3)}.get(voice, (0.75, 1.45))
     clip = corpus.clip(random, voice)
     return excerpt(random, clip.denoised, length, log_uniform(random, slowest, fastest))
@@ -114,7 +122,7 @@ def _robot(random: Random, speech: np.ndarray, length: int) -> np.ndarray:
     wander = 0.18 * random_curve(random, length, random.uniform(0.4, 4) * length / RATE)
     pitch = log_uniform(random, 85, 260) * np.exp(wander)
     source = _glottis(random, pitch, 0, random.uniform(0, 0.3))
-    return _articulated(random, source, speech, 1, detail=random.choice([1, 2, 4, 12, 28]))
+    return _articulated(random, source, speech, 1, detail=random.choice([1, 1, 2, 4, 12, 28]))
 
 
 def _glottis(random: Random, pitch: np.ndarray, jitter: float, breath: float) -> np.ndarray:
@@ -144,5 +152,5 @@ def _articulated(
     after = np.minimum(before + 1, len(cepstra) - 1)
     envelopes = np.exp(fft.rfft(cepstra[before] * (1 - share) + cepstra[after] * share).real)
     if detail < 3:  # So flat an envelope would leave a rasp of pulses.
-        envelopes /= 1 + np.arange(envelopes.shape[1]) / 4
+        envelopes /= (1 + np.arange(envelopes.shape[1]) / 4) ** random.uniform(0.6, 1.1)
     return signal.istft((spectra * envelopes).T, **framing)[1][: len(source)]

@@ -128,3 +128,12 @@ def test_a_full_disk_leaves_nothing(program, name):
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.stderr.endswith("Free some disk space.\n")
     assert (result.returncode, listing()) == (1, ["in.wav"])
+
+
+def test_a_first_run_says_that_it_compiles_and_compiles_only_what_it_needs(tmp_path):
+    soundfile.write(tmp_path / "in.wav", room(0.5, 1), RATE)
+    env = os.environ | {"DEREVERB_KERNEL_CACHE": str(tmp_path / "cache")}
+    arguments = "process", tmp_path / "in.wav", tmp_path / "out.wav", "--method", "none"
+    assert [run(*arguments, env=env).stderr.count("Compiling") for _ in range(2)] == [1, 0]
+    modules = {path.name.split(".")[0] for path in tmp_path.glob("cache/*/*.nbi")}
+    assert modules == {"linear16", "meter", "stft"}

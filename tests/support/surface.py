@@ -6,7 +6,9 @@
 import inspect
 import re
 import tempfile
+import warnings
 from pathlib import Path
+from typing import is_typeddict
 
 import typer
 
@@ -34,6 +36,18 @@ def library():
     yield from (f"Stream().{name}" for name in vars(dereverb.Stream(16000, 2)) if name[0] != "_")
 
 
+def adapters():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        from dereverb.livekit import Dereverb
+        from dereverb.pipecat import DereverbFilter
+    for kind in Dereverb, DereverbFilter:
+        path = f"{kind.__module__}.{kind.__name__}"
+        yield from (f"{path} is a {base.__name__}" for base in _public_bases(kind))
+        yield from _arguments(path, kind)
+        yield from _members(path, kind)
+
+
 def _public_bases(kind):
     return [base for base in kind.__mro__[1:-1] if not base.__name__.startswith("_")]
 
@@ -49,7 +63,7 @@ def _members(path, kind):
 def _arguments(path, value):
     """A new argument that is required changes the line that counts them."""
     yield path
-    if not callable(value) or value is dereverb.Options:
+    if not callable(value) or value is dereverb.Options or is_typeddict(value):
         return
     parameters = inspect.signature(value).parameters.values()
     required = [p for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
@@ -77,7 +91,7 @@ def codes():
         for path in Path(package.__file__).parent.rglob("*.py"):
             text = path.read_text()
             for code in re.findall(
-                r'(?:Error|Warning|Refusal|Outage)\(\s*(?:#.*\s*)?"(\w+)",', text
+                r'(?:Error|Warning|Refusal|Outage|cls)\(\s*(?:#.*\s*)?"(\w+)",', text
             ):
                 yield f"{package.__name__} code {code}"
             yield from (f"setting {name}" for name in re.findall(r'get\("(DEREVERB_\w+)"', text))
@@ -131,7 +145,9 @@ def messages(server):
 
 def surface():
     with tempfile.TemporaryDirectory() as folder, Server(workers=1, cwd=folder) as server:
-        return sorted({*library(), *commands(), *codes(), *service(server), *messages(server)})
+        return sorted(
+            {*library(), *adapters(), *commands(), *codes(), *service(server), *messages(server)}
+        )
 
 
 if __name__ == "__main__":

@@ -60,10 +60,10 @@ app.command()(batch)
 def compile_kernels() -> None:
     """Compile the kernels for this processor now, and print where they are cached."""
     from dereverb.dsp.simd.compiling import cache_folder
-    from dereverb.engine.warm_up import warm_up
+    from dereverb.engine.warm_up import compiling_on_two_cores, warm_up
 
-    announce_compiling()
-    warm_up()
+    with compiling_on_two_cores(None, announce_compiling):
+        warm_up()
     print(cache_folder())
 
 

@@ -1,5 +1,6 @@
 """`dereverb batch`: a corpus."""
 
+import functools
 from collections import Counter
 from pathlib import Path
 from typing import Annotated
@@ -41,8 +42,9 @@ def batch(
     from dereverb.audio.pcm import encoding_named
     from dereverb.batch.corpus import find_recordings
     from dereverb.batch.run import run_batch, suits_kaldi
+    from dereverb.dsp.simd.compiling import before_compiling
 
-    announce_compiling()
+    before_compiling.set(functools.cache(announce_compiling))
     suffix = f".{format_named(format).name}"
     chosen = options.model_dump(mode="json", exclude_defaults=True)
     if output_encoding:

@@ -50,9 +50,9 @@ def process(
     """
     from dereverb.audio.pcm import encoding_named
     from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
+    from dereverb.engine.warm_up import compiling_on_two_cores
     from dereverb.recordings.files import Input, Recording
 
-    announce_compiling()
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
     _check_paths(sources, output)
@@ -70,6 +70,7 @@ def process(
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
         warn, threads = lambda warning: say(f"warning: {warning}"), default_workers()
         recording = stack.enter_context(Recording(inputs, options, warn, raw, threads))
+        stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         bar = _ProgressBar(recording.plan.sample_rate, stack)
         if plot:
             from dereverb.cli.plot import Comparison

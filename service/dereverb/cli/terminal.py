@@ -1,6 +1,5 @@
 """Messages and progress, on standard error."""
 
-import functools
 import sys
 from typing import TYPE_CHECKING
 
@@ -32,10 +31,4 @@ def progress_bar(counter: str) -> "Progress":
 
 
 def announce_compiling() -> None:
-    """Say once what the wait is for, if a kernel turns out not to be in the cache."""
-    from dereverb.dsp.simd.compiling import before_compiling
-
-    notice = functools.partial(
-        say, "Compiling kernels for this processor. Later runs will skip this."
-    )
-    before_compiling.set(functools.cache(notice))
+    say("Compiling kernels for this processor. Later runs will skip this.")

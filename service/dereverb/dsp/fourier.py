@@ -80,13 +80,13 @@ def transform(fourier: Fourier, bins: Floats1) -> None:
     rows, columns = sizes[0], sizes[1]
     _fold(frame, rows, columns)
     _transform_columns(frame, rows, tables, work[0])
-    turn, done = 0, 1
+    turn, done = 0, np.int64(1)  # Numba would compile each step anew for a literal.
     for radix in sizes[2:]:
         source, target, rest = work[turn], work[1 - turn], columns // (done * radix)
         if radix == 4:
             _join_fours(source, target, tables[_ROOTS], done, rest)
         elif radix == 3:  # As a constant, it unrolls the loop.
-            _join(source, target, tables[_ROOTS], done, rest, 3)
+            _join(source, target, tables[_ROOTS], done, rest, np.int64(3))
         else:
             _join(source, target, tables[_ROOTS], done, rest, radix)
         turn, done = 1 - turn, done * radix
@@ -133,7 +133,9 @@ def _mirrored(summed: float, difference: float, turn: Complex) -> Complex:
 
 
 @step
-def _join_fours(source: Complex1, target: Complex1, roots: Complex1, done: int, rest: int) -> None:
+def _join_fours(
+    source: Complex1, target: Complex1, roots: Complex1, done: np.int64, rest: np.int64
+) -> None:
     """`_join` for a radix of 4, whose own roots need no multiplying."""
     quarter = done * rest
     for k in range(done):
@@ -149,14 +151,19 @@ def _join_fours(source: Complex1, target: Complex1, roots: Complex1, done: int, 
 
 @step
 def _join(
-    source: Complex1, target: Complex1, roots: Complex1, done: int, rest: int, radix: int
+    source: Complex1,
+    target: Complex1,
+    roots: Complex1,
+    done: np.int64,
+    rest: np.int64,
+    radix: np.int64,
 ) -> None:
     """A Stockham pass: transforms of length `done` become `rest` that are `radix` times as long."""
     wanted = done * radix if rest > 1 else done * radix // 2 + 1  # The last needs half its bins.
     shorter = 0
     for k in range(wanted):
         for n in range(rest):
-            first, root = shorter * radix * rest + n, 0
+            first, root = shorter * radix * rest + n, np.int64(0)
             summed = source[index(first)]
             for j in range(1, radix):
                 root += k * rest

@@ -160,6 +160,12 @@ class Plan:
         echo = EchoCanceller.memory(framing, mics, len(self.playback))
         return _FIXED_BYTES + for_array + max(for_array, for_parties) + buffers + echo
 
+    @property
+    def working_memory(self) -> int:
+        """Bytes beyond `memory`, once for all of a recording's streams."""
+        _, method, setup = self._at_start
+        return method.working_memory(setup)
+
     def options_in_force(self) -> dict[str, Any]:
         """The options, with the defaults that depend on the audio and the method filled in."""
         name, method, setup = self._at_start

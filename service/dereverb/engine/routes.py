@@ -43,7 +43,7 @@ class SeparateRoute:
     """Each channel is enhanced alone, and then they are mixed."""
 
     def __init__(self, plan: Plan) -> None:
-        self._routes = [ArrayRoute(plan, [n], True, is_close=True) for n in range(len(plan.mics))]
+        self._routes = [ArrayRoute(plan, [n], False, is_close=True) for n in range(len(plan.mics))]
         self._mixer = Mixer(plan.framing, len(plan.mics), plan.options.layout == "surround")
         self.method_name = self._routes[0].method_name
 

@@ -1,10 +1,12 @@
 """Gets the kernels ready ahead of need, and for the adapters without blocking an event loop."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import sys
 import threading
+from collections.abc import Callable, Iterator
 from typing import Literal
 
 import numpy as np
@@ -13,6 +15,8 @@ from dereverb.audio.pcm import LINEAR16
 from dereverb.dsp.simd.compiling import before_compiling, cache_folder, compile_all
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
+from dereverb.options import Options
+from dereverb.system.limits import usable_cores
 
 # Most voice agents run smif-net on one channel, which needs only some of the kernels.
 Need = Literal["mono", "all"]
@@ -48,12 +52,7 @@ class BackgroundWarmUp:
         if not (load_from_cache("all") or load_from_cache(self._need)):
             self.tried_cache.set()
             with contextlib.suppress(OSError):
-                command = sys.executable, "-P", "-m", __name__, self._need
-                path = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
-                nothing = subprocess.DEVNULL
-                subprocess.run(
-                    command, stdin=nothing, stdout=nothing, stderr=nothing, env=os.environ | path
-                )
+                _start_compiler(self._need).wait()
             warm_up(self._need)  # It compiles after all if the cache cannot be written.
             _loaded.add(self._need)
         self.tried_cache.set()
@@ -91,5 +90,48 @@ def is_warm(need: Need) -> bool:
     return is_loaded
 
 
+@contextlib.contextmanager
+def compiling_on_two_cores(plan: Plan | None, notify: Callable[[], object]) -> Iterator[None]:
+    """If a kernel turns out not to be cached, a second process compiles those that come later.
+
+    They are the kernels of the plan's method, or without a plan all of them from the last one back.
+    """
+    with contextlib.ExitStack() as cleanup:
+
+        @functools.cache
+        def begin() -> None:
+            notify()
+            task = ["backwards"]
+            if plan:
+                options = plan.options.model_dump_json(exclude={"bypass"})
+                task = [str(plan.sample_rate), str(plan.channels), options]
+            with contextlib.suppress(OSError):
+                if usable_cores() >= 2:
+                    cleanup.callback(cleanup.enter_context(_start_compiler(*task)).kill)
+
+        cleanup.callback(before_compiling.reset, before_compiling.set(begin))
+        yield
+
+
+def _start_compiler(*task: str) -> "subprocess.Popen[bytes]":
+    command, nothing = (sys.executable, "-P", "-m", __name__, *task), subprocess.DEVNULL
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    return subprocess.Popen(command, stdin=nothing, stdout=nothing, stderr=nothing, env=env)
+
+
+def _compile(task: list[str]) -> None:
+    match task:
+        case ["backwards"]:
+            compile_all(backwards=True)
+        case [rate, channels, options]:
+            plan = Plan.make(int(rate), int(channels), Options.model_validate_json(options))
+            _, method, setup = plan.method_for(1 if plan.has_parties else len(plan.mics))
+            running = method(setup)
+            running.process(np.ones((1, setup.mics, plan.framing.padded_bins), np.complex64))
+            running.flush()
+        case _:
+            warm_up("mono" if task == ["mono"] else "all")
+
+
 if __name__ == "__main__":
-    warm_up("mono" if sys.argv[1:] == ["mono"] else "all")
+    _compile(sys.argv[1:])

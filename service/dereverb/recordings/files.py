@@ -79,7 +79,7 @@ class Recording:
         inputs, channels = max(len(self._files), source.tracks), source.format.channels
         aligning = MergedFiles.memory(channels) if inputs > 1 else 0
         opening = min(WARM_START_SAMPLES, (source.frames or WARM_START_SAMPLES) * channels)
-        streams = sum(each.memory for each in plan.for_each_output().values())
+        streams = sum(each.memory for each in plan.for_each_output().values()) + plan.working_memory
         # Output comes a second at a time, or from a method for files a segment at a time.
         output = (plan.max_delay + 1) * plan.output_rate * plan.output_channels
         tags = sum(len(cover.data) for cover in source.metadata.covers)

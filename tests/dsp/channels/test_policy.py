@@ -29,10 +29,13 @@ def test_no_mishap_leaves_a_real_array_a_call(audio, kind):
         assert layout_after(heard[: end + 5 * RATE], method="none") == "array", seed
 
 
-def test_a_brushed_microphone_costs_nothing_six_seconds_later(audio):
+def test_a_brushed_microphone_costs_nothing_half_a_second_later(audio):
+    """It is brushed from 9.6 to 10 s."""
     heard = soundfile.read(audio / "found/rubbed.flac")[0]
     assert layout_after(heard) == "array"
-    guessed, told = (enhance(heard, layout=each)[0][-3 * RATE :] for each in ("auto", "array"))
+    guessed, told = (
+        enhance(heard, layout=each)[0][round(10.5 * RATE) :] for each in ("auto", "array")
+    )
     assert stoi(told, guessed, RATE) > 0.98
 
 

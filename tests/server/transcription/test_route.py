@@ -53,6 +53,8 @@ def test_a_long_silence_has_no_words(server):
         ({"response_format": "srt"}, "json or text"),
         ({"stream": True}, "stream"),
         ({"language": "de"}, "English"),
+        ({"extra_body": {"languages": ["de", "fr"]}}, "English"),
+        ({"extra_body": {"keywords": ["dereverb"]}}, "keywords"),
     ],
 )
 def test_what_pocketsphinx_cannot_do_is_said(server, fields, says):
@@ -136,7 +138,8 @@ def pair():
         back.first_event_seen = threading.Event()
         threading.Thread(target=back.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{back.server_port}/inference"
-        with Server(asr_url=url, asr_key="ours", asr_timeout_seconds=2) as front:
+        settings = {"asr_key": "ours", "asr_timeout_seconds": 2, "asr_upstream_model": "theirs"}
+        with Server(asr_url=url, **settings) as front:
             yield front, back
         back.shutdown()
 
@@ -155,7 +158,7 @@ def test_fields_and_replies_pass_through(pair):
     assert headers["Authorization"] == "Bearer ours"
     assert "callers-key" not in str(headers)
     assert sorted(texts) == [
-        ("model", b"whisper-1"),
+        ("model", b"theirs"),
         ("prompt", "subtitles é".encode()),
         ("response_format", b"srt"),
         ("timestamp_granularities[]", b"segment"),

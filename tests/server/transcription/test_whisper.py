@@ -1,7 +1,10 @@
-"""The service with Whisper tiny.en inside it, through OpenAI's own client."""
+"""The service with Whisper tiny inside it, through OpenAI's own client."""
 
+import json
 import os
 import re
+import shutil
+import subprocess
 import sys
 
 import numpy as np
@@ -11,21 +14,28 @@ import soundfile
 
 from benchmarks.quality import judges, scenes
 from dereverb.server.transcription import transcripts
-from tests.support.server import run, wait_until
+from tests.support.hub import mock_hub
+from tests.support.server import Server, run, wait_until
 from tests.support.sounds import RATE, SAMPLE, wav_bytes
 
 SPEECH = soundfile.read(SAMPLE, 4 * RATE)[0]
+TRANSCRIBE, SILENCE = "/v1/audio/transcriptions", {"file": wav_bytes(np.zeros(RATE))}
+
+
+def client_of(server):
+    return openai.OpenAI(base_url=f"{server.url}/v1", api_key="any", max_retries=0)
 
 
 @pytest.fixture
 def client(whisper):
-    with openai.OpenAI(base_url=f"{whisper.url}/v1", api_key="any", max_retries=0) as opened:
+    with client_of(whisper) as opened:
         yield opened
 
 
 def transcribe(client, samples=SPEECH, rate=RATE, **fields):
-    file = "a.wav", wav_bytes(samples, rate)
-    return client.audio.transcriptions.create(file=file, model="whisper-1", **fields)
+    """Any temperature but 0 spares the retries, which this synthetic voice would set off."""
+    file, usual = ("a.wav", wav_bytes(samples, rate)), {"language": "en", "temperature": 0.001}
+    return client.audio.transcriptions.create(file=file, model="whisper-1", **usual | fields)
 
 
 def holders(server):
@@ -35,13 +45,13 @@ def holders(server):
     ]
 
 
-def test_one_process_holds_the_model_and_it_is_listed(whisper, client):
+def test_one_process_holds_the_model_and_it_is_listed(whisper, whisper_folder, client):
     assert len(holders(whisper)) == 1
-    assert [model.id for model in client.models.list()] == ["whisper-1", "model"]
+    assert [model.id for model in client.models.list()] == ["whisper-1", whisper_folder.name]
 
 
 def test_every_format_has_the_same_words(client):
-    text = transcribe(client, language="en", temperature=0).text
+    text = transcribe(client).text
     assert len(text.split()) > 5
     assert transcribe(client, response_format="text") == f"{text}\n"
     assert re.match(
@@ -80,6 +90,19 @@ def test_a_prompt_is_heard(client):
     )
 
 
+def test_keywords_and_languages_are_heard(client):
+    assert transcribe(client, extra_body={"keywords": ["RE-VERB", "LOUD"]}) != transcribe(client)
+    among = {"language": "", "extra_body": {"languages": ["de", "fi"]}}
+    assert transcribe(client, response_format="verbose_json", **among).language in ("de", "fi")
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # OpenAI's, of translations.
+def test_a_translation_is_in_english(client):
+    fields = {"model": "whisper-1", "response_format": "verbose_json", "temperature": 0.001}
+    reply = client.audio.translations.create(file=("a.wav", wav_bytes(SPEECH)), **fields)
+    assert (reply.language, bool(reply.text)) == ("english", True)
+
+
 @pytest.mark.parametrize("level", [0, 0.003])
 def test_silence_has_no_words(client, level):
     assert transcribe(client, np.random.default_rng(0).normal(0, level, 12 * RATE)).text == ""
@@ -88,7 +111,8 @@ def test_silence_has_no_words(client, level):
 @pytest.mark.parametrize(
     ("fields", "says"),
     [
-        ({"language": "de"}, "does not know 'de'"),
+        ({"language": "xx"}, "does not know 'xx'"),
+        ({"language": "", "extra_body": {"languages": ["xx"]}}, "does not know 'xx'"),
         ({"temperature": 3}, "0 to 1"),
         ({"response_format": "diarized_json"}, "verbose_json"),
     ],
@@ -114,12 +138,20 @@ def test_an_array_halves_the_errors_of_a_raw_microphone(client, audio):
 
 
 def test_it_holds_memory_and_stops_when_the_caller_hangs_up(whisper, client):
-    (holder,), long = holders(whisper), np.tile(soundfile.read(SAMPLE)[0][:, 0], 60)
+    (holder,), long = holders(whisper), np.tile(soundfile.read(SAMPLE)[0][:, 0], 120)
+    start = cpu_seconds(holder)
     with transcribe(client, long, stream=True, extra_query={"method": "none"}) as events:
         next(iter(events))
+        first_window = cpu_seconds(holder) - start
         assert whisper.metric("upload_memory_bytes") > 160 << 20
     wait_until(lambda: not whisper.metric("uploads"))
-    wait_until(lambda: holder.cpu_percent(0.5) == 0)  # Minutes of speech is left undone.
+    transcribe(client, np.zeros(RATE))  # Requests are queued, so by now it has stopped.
+    windows = len(long) / RATE / 30
+    assert cpu_seconds(holder) - start < first_window * windows / 4
+
+
+def cpu_seconds(process):
+    return sum(process.cpu_times()[:2])
 
 
 def test_a_model_that_dies_is_replaced(whisper, client):
@@ -127,9 +159,60 @@ def test_a_model_that_dies_is_replaced(whisper, client):
     assert transcribe(client).text
 
 
+def test_a_failed_request_and_a_failed_reload_are_logged_and_got_over(whisper_folder, tmp_path):
+    model = shutil.copytree(whisper_folder, tmp_path / "model")
+    config = json.loads((model / "config.json").read_text())
+    del config["alignment_heads"]
+    (model / "config.json").write_text(json.dumps(config))
+    with Server(workers=1, asr_model=model) as server, client_of(server) as client:
+        (holder,) = holders(server)
+        with pytest.raises(openai.InternalServerError, match="timestamp_granularities"):
+            transcribe(client, response_format="verbose_json", timestamp_granularities=["word"])
+        assert ("failed on a request" in server.log, holders(server)) == (True, [holder])
+        model.rename(tmp_path / "away")
+        holder.kill()
+        with pytest.raises(openai.InternalServerError, match="being restarted"):
+            transcribe(client)
+        assert server.log.count("is being reloaded") > 1
+        (tmp_path / "away").rename(model)
+        wait_until(lambda: server.request("POST", TRANSCRIBE, files=SILENCE).status_code == 200)
+
+
+def test_a_model_is_fetched_by_name_once_and_nothing_is_reported(whisper_folder, tmp_path):
+    with mock_hub(whisper_folder) as (url, requests):
+        env = {"HF_ENDPOINT": url, "HF_HOME": str(tmp_path), "NO_PROXY": "127.0.0.1"}
+        with Server(workers=1, asr_model="tiny", env=env) as server, client_of(server) as client:
+            assert transcribe(client).text
+            assert all("/Systran/faster-whisper-tiny" in path for path in requests)
+            assert any(path.endswith("model.bin") for path in requests)
+            requests.clear()
+            assert server.stop() == 0
+            server.start()
+    assert requests == []
+
+
+def test_telemetry_is_off_before_the_libraries_load():
+    code = """import os, sys, types
+from dereverb.server.transcription.whisper_process import load
+class Library(types.ModuleType):
+    @property
+    def WhisperModel(self):
+        print(os.environ["ORT_DISABLE_TELEMETRY"], os.environ["HF_HUB_DISABLE_TELEMETRY"])
+        return lambda *_, **__: None
+assert not {"onnxruntime", "huggingface_hub"} & set(sys.modules)
+sys.modules["faster_whisper"] = Library("faster_whisper")
+load("tiny", 1)"""
+    env = {name: value for name, value in os.environ.items() if "TELEMETRY" not in name}
+    assert subprocess.check_output([sys.executable, "-c", code], env=env).split() == [b"1"] * 2
+
+
 @pytest.mark.parametrize(
     ("settings", "says"),
-    [({"MODEL": "/"}, "model.bin"), ({"MODEL": "tiny", "URL": "http://127.0.0.1:1"}, "Unset one")],
+    [
+        ({"MODEL": "/"}, "model.bin"),
+        ({"MODEL": "./absent"}, "no such folder"),
+        ({"MODEL": "tiny", "URL": "http://127.0.0.1:1"}, "Unset one"),
+    ],
 )
 def test_bad_settings_fail_at_the_start(settings, says):
     env = {f"DEREVERB_ASR_{name}": value for name, value in settings.items()}

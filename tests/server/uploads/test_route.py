@@ -68,7 +68,6 @@ def test_warnings_are_in_a_header_and_a_name_stays_text(server):
     [
         ({"content": WAV, "metod": "wpe"}, 400, "unknown_option", "Did you mean 'method'"),
         ({"content": WAV, "format": "aiff"}, 400, "invalid_option", "'flac'"),
-        ({"content": WAV, "format": "flac", "output_rate": 88201}, 400, "invalid_option", "of 10"),
         ({"content": WAV, "t60": [1, 2]}, 400, "invalid_option", "twice"),
         ({"content": WAV, "mics": "7"}, 400, "invalid_option", "4 channel"),
         ({"content": b""}, 422, "unreadable_audio", "empty"),
@@ -140,8 +139,13 @@ def test_schemathesis_finds_no_fault(server, tmp_path):
 
 def test_a_form_that_is_cut_off_in_its_second_file_is_refused(server):
     part = b'--b\r\nContent-Disposition: form-data; name="file"; filename="a.wav"\r\n\r\n'
-    whole = 2 * (part + wav_bytes(room(0.5, 1)) + b"\r\n") + b"--b--\r\n"
+    whole = b"".join(part + wav_bytes(mic) + b"\r\n" for mic in room(0.5, 2).T) + b"--b--\r\n"
     headers = {"Content-Type": "multipart/form-data; boundary=b"}
     assert server.upload(whole, headers=headers).headers["X-Dereverb-Method"] == "smif"
     reply = server.upload(whole[:-5000], headers=headers)
     assert (reply.status_code, "cut off" in reply.json()["detail"]) == (400, True)
+
+
+def test_flac_takes_any_rate(server):
+    reply = server.upload(WAV, format="flac", output_rate=88_201)
+    assert soundfile.info(io.BytesIO(reply.content)).samplerate == 88_201

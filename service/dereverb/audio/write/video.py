@@ -44,8 +44,7 @@ class CopiedStreams:
             copy = self._add_copy(output, video)
         except ValueError:
             raise self.refusal() from None
-        if video.sample_aspect_ratio:  # The container's overrides the codec's.
-            copy.codec_context.sample_aspect_ratio = video.sample_aspect_ratio
+        self._keep_aspect_ratio(video, copy)
         if self._format.muxer == "mp4":
             if "mp4" in self._source.format.name and video.codec_tag.isalnum():
                 copy.codec_context.codec_tag = video.codec_tag
@@ -98,6 +97,24 @@ class CopiedStreams:
 
         self._copies[stream.index] = assign
         return copy
+
+    def _keep_aspect_ratio(self, video: av.VideoStream, copy: av.VideoStream) -> None:
+        """The container's overrides the codec's. PyAV cannot set Matroska's, only the codec's."""
+        ratio, codec = video.sample_aspect_ratio, video.codec_context
+        if not ratio or ratio == (codec.sample_aspect_ratio or 1):
+            return
+        if self._format.muxer == "matroska" and codec.name in ("h264", "hevc"):
+            edit = (
+                f"{codec.name}_metadata=sample_aspect_ratio={ratio.numerator}/{ratio.denominator}"
+            )
+            headers, assign = (
+                av.BitStreamFilterContext(edit, video, copy),
+                self._copies[video.index],
+            )
+            self._copies[video.index] = lambda packet: assign(headers.filter(packet)[0])
+        elif self._format.muxer == "matroska":
+            self._metadata.lost.append("the aspect ratio")
+        copy.codec_context.sample_aspect_ratio = ratio
 
     def _describe(self, copy: Any, stream: Any) -> None:
         copy.metadata.update(self._metadata.usable(stream.metadata))

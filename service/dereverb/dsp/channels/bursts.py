@@ -56,15 +56,12 @@ def _repair(
     is_active = False
     for frame in range(len(spectra)):
         x, suspects = spectra[frame], 0
-        quietest = _measure(x, healthy, state, top)
-        other = state[quietest]
+        stand_in = _measure(x, healthy, state, top)
+        other = state[stand_in]
         for m in healthy:
             state[m, _SUSPECT] = _is_corrupt(state[m], other, least)
             suspects += state[m, _SUSPECT] > 0
-        stand_in = (
-            quietest  # Better the first sound one, which does not change from frame to frame.
-        )
-        for m in healthy[::-1]:
+        for m in healthy[::-1]:  # The first sound one does not change from frame to frame.
             if not state[m, _SUSPECT] and state[m, _HIGH] >= other[_HIGH]:
                 stand_in = m
         for m in healthy:
@@ -102,14 +99,23 @@ def _is_corrupt(own: Floats1, other: Floats1, least: float) -> bool:
 
 @step
 def _measure(x: Complex2, healthy: Ints1, state: Floats2, top: int) -> int:
-    """Note each channel's bass and treble. Returns the one with the least treble for its gain."""
-    quietest, least = healthy[0], np.inf
+    """Note each channel's bass and treble. Returns the loudest of the half with less treble."""
     for m in healthy:
         state[m, _LOW], state[m, _HIGH] = _mean_power(x[m, 2:6]), _mean_power(x[m, top - 4 : top])
-        has_just_died = state[m, _HIGH] <= 1e-3 * state[m, _USUAL]
-        if state[m, _HIGH] / state[m, _SENSITIVITY] < least and not has_just_died:
-            quietest, least = m, state[m, _HIGH] / state[m, _SENSITIVITY]
-    return int(quietest)
+    for m in healthy:
+        quieter = 0
+        for other in healthy:
+            ours, theirs = _treble(state[m]), _treble(state[other])
+            quieter += theirs < ours or (theirs == ours and other < m)
+        if quieter == (len(healthy) - 1) // 2:
+            return int(m)
+    return int(healthy[0])
+
+
+@step
+def _treble(own: Floats1) -> float:
+    """For its gain. A microphone that has just died is no measure for the others."""
+    return float(np.inf if own[_HIGH] <= 1e-3 * own[_USUAL] else own[_HIGH] / own[_SENSITIVITY])
 
 
 @step

@@ -84,6 +84,7 @@ class ChannelPolicy:
         if self.bursts.is_active:  # A stand-in is no copy, and the edge of a burst is no talker.
             meter.products.fill(0)
             self._layout.solos.fill(0)
+            self._end_doubt()
         levels, is_new = meter.levels[:, -unbroken:].copy(), meter.frame <= 2 * meter.window
         changed, hearing = health.judge(self.health, levels, meter.products, is_new, intruder)
         for mic in self.bursts.endless():
@@ -98,10 +99,14 @@ class ChannelPolicy:
 
     def _update_healthy(self) -> None:
         healthy = np.flatnonzero(self.health.status == Health.OK)
-        if len(failed := np.setdiff1d(self.healthy, healthy)):  # That explains the doubt.
-            self._layout.pending[failed], self._unsure_batches = 0, 0
-            self._layout.totals[HOLD] = min(self._layout.totals[HOLD], BATCH)
+        if len(failed := np.setdiff1d(self.healthy, healthy)):
+            self._layout.pending[failed] = 0
+            self._end_doubt()
         self.healthy = healthy if len(healthy) else np.zeros(1, np.int64)
+
+    def _end_doubt(self) -> None:
+        """A fault explains it."""
+        self._unsure_batches, self._layout.totals[HOLD] = 0, min(self._layout.totals[HOLD], BATCH)
 
     def _update_layout(self, hearing: int) -> bool:
         solos, totals = self._layout.solos, self._layout.totals

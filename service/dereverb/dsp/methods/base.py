@@ -64,6 +64,11 @@ class Method(ABC):
         """Roughly how many bytes it holds, by which a server budgets its uploads."""
 
     @classmethod
+    def working_memory(cls, setup: Setup) -> int:
+        """And how many more it needs only while it runs, which all its instances share."""
+        return 0
+
+    @classmethod
     def held_frames(cls, setup: Setup) -> int:
         """How many frames it takes in, at most, before it answers."""
         return 0

@@ -6,10 +6,11 @@ It runs without the GIL, and without Numba's allocator: code that allocates does
 
 import contextlib
 import functools
+import gc
 import hashlib
 import operator
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Generic, ParamSpec, TypeVar, cast, get_type_hints
@@ -65,7 +66,20 @@ class kernel(Generic[P, R]):
         signature = _types_in(self._function)
         self._dispatcher = numba.njit(nogil=True, **_FLAGS)(self._function)
         self._dispatcher._cache = _Cache(self._function)
-        return cast(Callable[P, R], self._dispatcher.compile(signature))
+        with _without_garbage_collection():
+            return cast(Callable[P, R], self._dispatcher.compile(signature))
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """The compiler makes many objects that stay, and the collector would keep visiting them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _types_in(annotated: Any) -> tuple[Any, ...]:
@@ -81,9 +95,9 @@ def _type_of(hint: Any) -> Any:
     return _SCALARS.get(hint) or hint.__metadata__[0]
 
 
-def compile_all() -> None:
+def compile_all(backwards: bool = False) -> None:
     """Compile, or load from the cache, every kernel imported so far. None of them is run."""
-    for each in _kernels:
+    for each in reversed(_kernels) if backwards else _kernels:
         _ = each.compiled
 
 

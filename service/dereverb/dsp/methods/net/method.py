@@ -17,7 +17,7 @@ from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.types import Spectra
 from dereverb.options import Options
 
-_LINEAR_START_SECONDS = 0.8
+_LINEAR_START_SECONDS, _MIDSTREAM_START_SECONDS = 0.8, 0.25
 
 
 class SmifNet(Method):
@@ -35,6 +35,8 @@ class SmifNet(Method):
         self._steering = SteeredBeam(low) if low.mics > 1 else None
         self._treble = Treble(setup.framing) if setup.framing.tiles > TILES else None
         self._linear_start = DryFadeIn(setup.framing, _LINEAR_START_SECONDS)
+        # In the middle of a sound, and with no past, it cannot tell speech from noise.
+        self._start = DryFadeIn(setup.framing, _MIDSTREAM_START_SECONDS * setup.midstream)
         self._echo: Echo | None = None
 
     @classmethod
@@ -58,8 +60,8 @@ class SmifNet(Method):
     def process(self, spectra: Spectra) -> Spectra:
         enhanced, _ = self.estimate(np.ascontiguousarray(spectra[:, :, : self._bins]))
         if self._treble:
-            return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
-        return enhanced
+            enhanced = self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
+        return self._start.blend(spectra[:, 0], enhanced)
 
     def estimate(self, low: Spectra) -> tuple[Spectra, Linear]:
         """The direct sound in the bins that the network hears, and the linear stage's output."""

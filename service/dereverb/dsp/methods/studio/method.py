@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class Studio(Method):
         super().__init__(setup)
         self._low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
         self._threads = _threads(setup)
-        self._pool = ThreadPoolExecutor(self._threads, "studio") if self._threads > 1 else None
+        self._pool = _shared_pool(self._threads) if self._threads > 1 else None
         self._results = deque[Callable[[], Spectra]]()
         self._echo: Echo | None = None
         self._restart()
@@ -50,11 +50,13 @@ class Studio(Method):
     @classmethod
     def memory(cls, setup: Setup) -> int:
         low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
-        spectra = 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
-        working = _NETWORK_BYTES_PER_FRAME + 32 * setup.framing.padded_bins
-        return SEGMENT * (2 * spectra + _threads(setup) * (spectra + working)) + SmifNet.memory(
-            setup
-        )
+        frame = 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
+        return SEGMENT * frame * (1 + _threads(setup))
+
+    @classmethod
+    def working_memory(cls, setup: Setup) -> int:
+        frame = _NETWORK_BYTES_PER_FRAME + 32 * setup.framing.padded_bins
+        return _threads(setup) * (SEGMENT * frame + SmifNet.memory(setup))
 
     @classmethod
     def held_frames(cls, setup: Setup) -> int:
@@ -113,6 +115,12 @@ def _last_frames(
     count: int, setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
 ) -> Spectra:
     return enhance_segment(setup, spectra, reference, echo)[-count:]
+
+
+@cache
+def _shared_pool(threads: int) -> ThreadPoolExecutor:
+    """One for all of a recording's channels, which bounds their working memory."""
+    return ThreadPoolExecutor(threads, "studio")
 
 
 def _threads(setup: Setup) -> int:
