@@ -17,7 +17,7 @@ run: .venv/for-running $(if $(WHISPER_MODEL),.venv/for-whisper)
 	DEREVERB_ASR_MODEL="$(WHISPER_MODEL)" exec $(BIN)/dereverb serve
 
 test: .venv/for-developing
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=worksteal
+	$(BIN)/pytest --numprocesses=3 --dist=worksteal
 
 # The library's and the command's tests on another Python: make test-core PYTHON=python3.13
 test-core:

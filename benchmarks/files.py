@@ -73,6 +73,15 @@ def features(folder: Path, lengths: list[float]) -> str:
     return table(["", *(f"{each:g} min" for each in lengths)], [[title, *cells]])
 
 
+def studio(folder: Path, lengths: list[float]) -> str:
+    cells = []
+    for minutes in lengths:
+        source, output = write(folder / "long.wav", minutes), folder / "out.wav"
+        used = watch(DEREVERB, "process", source, output, "--method", "studio")
+        cells.append("{:.0f} s, {:.0f} MB".format(*used))
+    return table(["8 channels", *(f"{each:g} min" for each in lengths)], [["`studio`", *cells]])
+
+
 def write_film(path: Path, minutes: float) -> Path:
     parts = [
         [(10 * n + 5 * k, room(4.0, 1, seed=k)[:, 0]) for n in range(round(6 * minutes))]
@@ -98,12 +107,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, nargs="+", default=[6, 60])
     parser.add_argument("--corpus-files", type=int, default=120)
-    parser.add_argument("--only", choices=["plain", "features"])
+    parser.add_argument("--only", choices=["plain", "features", "studio"])
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        if arguments.only != "plain":
+        if arguments.only in (None, "studio"):
+            print(studio(Path(folder), arguments.minutes), flush=True)
+        if arguments.only in (None, "features"):
             print(features(Path(folder), arguments.minutes), flush=True)
-        if arguments.only != "features":
+        if arguments.only in (None, "plain"):
             print(growth(Path(folder), arguments.minutes), flush=True)
             print(scaling(Path(folder), arguments.corpus_files, min(arguments.minutes[0], 1)))
 

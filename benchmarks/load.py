@@ -21,7 +21,7 @@ from websockets.uri import parse_uri
 import dereverb
 from benchmarks.speed import real_time_factor
 from benchmarks.tables import table
-from tests.support.server import DEREVERB, Server
+from tests.support.server import DEREVERB, Server, wait_until
 from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 SETTLE_SECONDS = 1
@@ -86,11 +86,15 @@ def hold(devices: list[Device], samples: np.ndarray, seconds: float, period: flo
     return np.array(latencies)
 
 
-def disturb(server: Server, kind: str, samples: np.ndarray, until: float) -> None:
+def disturb(server: Server, kind: str, samples: np.ndarray) -> None:
     long = np.tile(to_int16(samples), (30, 1))
-    while time.monotonic() < until:
+    while True:
         if kind == "upload":
             server.upload(wav_bytes(long))
+        elif kind == "jobs":  # Until the queue is full, and then as places come free.
+            short = wav_bytes(long[: 30 * RATE, :2])
+            if server.request("POST", "/v1/jobs?method=studio", content=short).status_code == 503:
+                time.sleep(0.5)
         else:
             server.stream(map(bytes, np.array_split(long, 15_000)), channels=long.shape[1])
 
@@ -107,7 +111,9 @@ def main() -> None:
     parser.add_argument("--method", default="smif")
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--message-ms", type=int, choices=[10, 20, 40, 100], default=20)
-    parser.add_argument("--beside", choices=["upload", "flood"], help="another client, flat out")
+    parser.add_argument(
+        "--beside", choices=["upload", "jobs", "flood"], help="another client, flat out"
+    )
     parser.add_argument("--unlimited", action="store_true", help="lift the server's default limits")
     parser.add_argument("--server", default=DEREVERB, help="the command of another release")
     arguments = parser.parse_args()
@@ -118,10 +124,12 @@ def main() -> None:
     limits = {"max_streams": 10_000, "max_load": 10_000} if arguments.unlimited else {}
     with Server([arguments.server], **limits) as server, contextlib.ExitStack() as stack:
         if arguments.beside:
-            task = server, arguments.beside, samples, time.monotonic() + seconds
+            task = server, arguments.beside, samples
             other = multiprocessing.get_context("fork").Process(target=disturb, args=task)
             other.start()
             stack.callback(other.kill)
+        if arguments.beside == "jobs":
+            wait_until(lambda: server.metric("jobs_running") and server.metric("jobs_queued") > 90)
         query = {"channels": arguments.mics, "method": arguments.method}
         devices = []
         for _ in range(arguments.streams):

@@ -83,6 +83,7 @@ def measure(mics: int, seconds: float, rounds: int) -> dict[str, float]:
         "`smif-beam`": ours(method="smif-beam"),
         "`smif-beam` with `denoise`": ours(method="smif-beam", denoise=True),
         "`smif-net`": ours(method="smif-net"),
+        "`studio`": ours(method="studio"),
         "`wpe`, the paper's AWPE sizes": ours(
             method="wpe", wpe_taps=peers.paper_taps(mics), wpe_delay=6
         ),
@@ -119,15 +120,14 @@ def network(speech: np.ndarray, rounds: int) -> str:
         samples += np.random.default_rng(0).normal(0, samples.std() / 10, len(samples))
         wide, seconds = soxr.resample(samples, rate, 48_000), len(samples) / rate
         runs = {
-            "ours": (
-                functools.partial(dereverb.enhance, samples, rate, method="smif-net"),
-                seconds,
-            ),
-            "theirs": (functools.partial(model.process_chunk, wide), seconds),
+            name: (functools.partial(dereverb.enhance, samples, rate, method=name), seconds)
+            for name in ("smif-net", "studio")
         }
-        own, theirs = compare(runs, rounds)
-        rows.append([f"{rate // 1000} kHz", f"{own:.2g}", f"{theirs:.2g}", f"{theirs / own:.1f}×"])
-    return table(["1 microphone", "`smif-net`", "DeepFilterNet3", "Ratio"], rows)
+        runs["theirs"] = functools.partial(model.process_chunk, wide), seconds
+        *own, theirs = compare(runs, rounds)
+        cells = (f"{each:.2g} ({theirs / each:.1f}×)" for each in own)
+        rows.append([f"{rate // 1000} kHz", *cells, f"{theirs:.2g}"])
+    return table(["1 microphone", "`smif-net`", "`studio`", "DeepFilterNet3"], rows)
 
 
 def stages(seconds: float, rounds: int) -> str:

@@ -20,6 +20,8 @@ settings.load_profile("quick")
 
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # Hundreds of processes import the product.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The tests share the cores out by process.
+# With these, glibc reuses large arrays, and does not map each one afresh.
+os.environ.update(MALLOC_MMAP_THRESHOLD_=str(32 << 20), MALLOC_TRIM_THRESHOLD_=str(64 << 20))
 os.environ.update(ORT_DISABLE_TELEMETRY="1", HF_HUB_DISABLE_TELEMETRY="1")
 
 

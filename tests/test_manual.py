@@ -81,12 +81,12 @@ def test_links_lead_somewhere(page):
     ("page", "names"),
     [
         ("options.md", Options.model_fields),
-        ("operating.md", [f"DEREVERB_{name.upper()}" for name in Settings.model_fields]),
-        ("operating.md", STATUSES),
-        ("operating.md", [f"dereverb_{name}" for name in metrics.GAUGES]),
-        ("audio.md", metrics.WARNINGS),
+        ("server.md", [f"DEREVERB_{name.upper()}" for name in Settings.model_fields]),
+        ("codes.md", STATUSES),
+        ("server.md", [f"dereverb_{name}" for name in metrics.GAUGES | metrics.JOB_GAUGES]),
+        ("codes.md", metrics.WARNINGS),
     ],
 )
 def test_the_reference_is_complete(page, names):
-    text = (ROOT / "docs" / page).read_text()
+    text = (ROOT / "docs/reference" / page).read_text()
     assert [name for name in names if f"`{name}`" not in text] == []

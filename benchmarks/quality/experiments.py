@@ -16,6 +16,7 @@ class Case(NamedTuple):
     system: str
     mics: int = 8
     snr_db: float = 20
+    whisper: str = "base"
 
 
 def sound(folder: Path, case: Case) -> dict[str, float]:
@@ -32,7 +33,10 @@ def cold_words(folder: Path, case: Case) -> metrics.Interval:
     heard = (
         systems.run(case.system, scene.samples[t, : case.mics], [slice(None)]) for t in scene.turns
     )
-    errors = list(map(judges.word_errors, scene.transcripts, heard))
+    errors = [
+        judges.word_errors(*pair, case.whisper)
+        for pair in zip(scene.transcripts, heard, strict=True)
+    ]
     return metrics.ratio(errors, [len(each.split()) for each in scene.transcripts])
 
 

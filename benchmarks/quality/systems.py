@@ -1,4 +1,4 @@
-"""What the bench compares, by the name that it has in the tables."""
+"""What the bench compares, by its name in the tables. "studio at 0.3" names a strength."""
 
 import inspect
 
@@ -25,7 +25,7 @@ def run(
         return samples[:, 0]
     if system == DEEP_FILTER:
         return cached(lambda: peers.deep_filter(samples[:, 0], rate), system, samples, rate)
-    if system.endswith(("offline", "batch")):
+    if system.endswith(("offline", "batch")) or system.startswith("studio"):
         return np.concatenate([_enhance(system, samples[turn], rate, options) for turn in turns])
     return _enhance(system, samples, rate, options)
 
@@ -35,6 +35,8 @@ def _enhance(system: str, samples: np.ndarray, rate: int, options: dict) -> np.n
         source = inspect.getsource(peer)
         return cached(lambda: peer(samples).astype(np.float32), source, samples)
     method, _, extra = system.partition(" + ")
+    method, _, strength = method.partition(" at ")
+    options = {"strength": float(strength or 1), **options}
     options = {"method": method, "denoise": extra == "denoise", **options}
     if system in (FOR_RECOGNITION, REHEARSED):
         options |= {**dereverb.options.FOR_RECOGNITION, "rehearse": system == REHEARSED}

@@ -138,7 +138,8 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            if (loaded := super().load_overload(signature, context)) is not None:
+            # The public method first loads the whole compiler, which takes most of a second.
+            if (loaded := self._load_overload(signature, context)) is not None:
                 return loaded
         except Exception:  # Damaged files fail to unpickle in many ways. Compile them anew.
             with contextlib.suppress(OSError):
