@@ -10,6 +10,7 @@ from training.examples import FRAMING
 
 _FRAME, _HOP = 512, 256
 _ANALYSIS = torch.hann_window(_FRAME) / torch.hann_window(_FRAME).norm()
+_HZ = torch.fft.rfftfreq(_FRAME, 1 / FRAMING.sample_rate)
 _SYNTHESIS = torch.from_numpy(FRAMING.tight_window())
 
 
@@ -19,7 +20,7 @@ class Loss:
 
     compression: float = 0.3
     phase: float = 0.03  # Its weight. With more, speech whose phase a room has changed is ducked.
-    caution: float = 0  # The added weight of speech that is lost.
+    knee: float = 700  # Hz. Each bin counts for its width on a mel scale that bends here.
     quiet: float = 3e-5  # A power, over that of speech. Errors in what is quieter hardly count.
 
     def __call__(self, output: Tensor, target: Tensor) -> Tensor:
@@ -35,8 +36,9 @@ class Loss:
         cosine = product * (power * target_power).rsqrt()
         # Several times faster than `pow`.
         size, target_size = ((x.log() * self.compression / 2).exp() for x in (power, target_power))
-        errors = (size - target_size).square() * (1 + self.caution * (size < target_size))
-        return (errors + 2 * self.phase * size * target_size * (1 - cosine)).mean()
+        errors = (size - target_size).square() + 2 * self.phase * size * target_size * (1 - cosine)
+        widths = 1 / (_HZ + self.knee)
+        return errors.mean((0, 1)) @ widths / widths.sum()
 
 
 def synthesise(spectra: Tensor) -> Tensor:

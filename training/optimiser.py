@@ -10,7 +10,7 @@ _MOMENTUM = 0.93
 _WEIGHT_DECAY = 0.1  # With less, activations grow until the LSTMs saturate.
 _MUON_OVER_ADAM = 2.0
 _NOT_HIDDEN = "position", "head", "direct"
-_WARM_UP_STEPS, _COOL_DOWN = 60, 0.5  # The second is a share of the run.
+_WARM_UP_STEPS, _COOL_DOWN = 60, 0.55  # The second is a share of the run.
 
 
 class Optimiser:

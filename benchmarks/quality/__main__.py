@@ -98,7 +98,7 @@ def _save(figure: Figure, path: Path) -> str:
 
 
 def main() -> None:
-    learned = report.clips, report.network, report.whisper, report.loudspeaker
+    learned = report.clips, report.network, report.whisper, report.front_ends, report.loudspeaker
     untrained = scores, noise, motion, convergence, recordings
     parts = {part.__name__: part for part in (*learned, *untrained)}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -10,6 +10,8 @@ from benchmarks.quality import judges, metrics, scenes, situations, systems
 from benchmarks.quality.scenes import RATE
 from benchmarks.quality.srmr import srmr
 
+DIRECT = "the direct sound"
+
 
 class Case(NamedTuple):
     scene: str
@@ -27,17 +29,20 @@ def sound(folder: Path, case: Case) -> dict[str, float]:
     return {name: float(np.mean([each[name] for each in scores])) for name in scores[0]}
 
 
-def cold_words(folder: Path, case: Case) -> metrics.Interval:
-    """Whisper's errors, with a new stream for each utterance."""
+def cold_words(folder: Path, case: Case) -> tuple[list[int], list[int]]:
+    """Whisper's errors and the words in each utterance, with a new stream for each."""
     scene = situations.build(folder, case.scene, case.snr_db, "speech-test")
     heard = (
-        systems.run(case.system, scene.samples[t, : case.mics], [slice(None)]) for t in scene.turns
+        scene.reference[turn]
+        if case.system == DIRECT
+        else systems.run(case.system, scene.samples[turn, : case.mics], [slice(None)])
+        for turn in scene.turns
     )
     errors = [
         judges.word_errors(*pair, case.whisper)
         for pair in zip(scene.transcripts, heard, strict=True)
     ]
-    return metrics.ratio(errors, [len(each.split()) for each in scene.transcripts])
+    return errors, [len(each.split()) for each in scene.transcripts]
 
 
 def setting_off(folder: Path, case: Case) -> list[float]:

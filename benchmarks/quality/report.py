@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.quality import echo, experiments, public
-from benchmarks.quality.experiments import Case
+from benchmarks.quality import echo, experiments, metrics, public
+from benchmarks.quality.experiments import DIRECT, Case
 from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, REHEARSED
 from benchmarks.tables import table
 
@@ -27,11 +27,12 @@ _SCENES = {
     2: ["far", "LargeRoom1 far", "AIR rooms", "two talkers"],
     8: ["far", "LargeRoom1 far", "moving", "two talkers", "48 kHz"],
 }
-_WORD_SCENES = {1: ["far", "AIR rooms", "noise", "clean"], 8: ["far"]}
+_NETWORKS = "smif-net", "studio"
+_ROUTE = REHEARSED  # What the transcription route runs.
 
 
 def clips(measure: Measure, _: Path) -> str:
-    systems = "unprocessed", DEEP_FILTER, "smif-net"
+    systems = "unprocessed", DEEP_FILTER, *_NETWORKS
     paired = measure(public.paired, (Case(c, s) for c in public.PAIRED for s in systems))
     real = measure(public.real, (Case("real", s) for s in systems))
     voices = measure(public.voice, (Case(v, s) for v in public.VOICES for s in systems[1:]))
@@ -46,26 +47,40 @@ def network(measure: Measure, _: Path) -> str:
     text = ""
     for mics, scenes in _SCENES.items():
         systems = ["unprocessed", "wpe", DEEP_FILTER] if mics == 1 else ["smif-beam"]
-        cases = [Case(scene, system, mics) for scene in scenes for system in (*systems, "smif-net")]
+        cases = [Case(scene, system, mics) for scene in scenes for system in (*systems, *_NETWORKS)]
         cell = "{pesq:.2f} / {stoi:.3f} / {level:+.1f}".format_map
         text += f"{mics} microphone(s): PESQ / STOI / dB over the direct sound\n\n"
         text += grid(measure(experiments.sound, cases), cell) + "\n"
-    systems = "unprocessed", DEEP_FILTER, "smif-net"
+    systems = "unprocessed", DEEP_FILTER, *_NETWORKS
     results = measure(experiments.opinion, (Case(r, s, 1) for r in RECORDINGS for s in systems))
     return f"{text}Real recordings, 1 microphone: DNSMOS\n\n{grid(results, '{:.2f}'.format)}"
 
 
 def whisper(measure: Measure, _: Path) -> str:
+    """The transcription route, with each size of model."""
     text = ""
-    for mics, scenes in _WORD_SCENES.items():
-        systems = ["unprocessed", "wpe"] if mics == 1 else ["smif-beam"]
-        cases = [Case(scene, s, mics) for scene in scenes for s in (*systems, FOR_RECOGNITION)]
-        others = [REHEARSED, "smif-net", DEEP_FILTER] if mics == 1 else [REHEARSED]
-        cases += [Case("far", system, mics) for system in others]
-        results = measure(experiments.cold_words, cases)
-        text += f"Whisper's word error rate (95% interval), {mics} microphone(s)\n\n"
-        text += grid(results, "{:.1%}".format) + "\n"
+    for size in "tiny", "base", "small":
+        systems = [("unprocessed", 1), (_ROUTE, 1), (_ROUTE, 8), (DIRECT, 1)]
+        text += _words(measure, [Case("far", *each, whisper=size) for each in systems])
     return text
+
+
+def front_ends(measure: Measure, _: Path) -> str:
+    """The same with other settings, and in other scenes."""
+    systems = "unprocessed", FOR_RECOGNITION, REHEARSED, *_NETWORKS, DEEP_FILTER
+    far = [*(Case("far", system, 1) for system in systems), Case("far", FOR_RECOGNITION, 8)]
+    others = [Case(scene, s, 1) for scene in ("AIR rooms", "noise") for s in (systems[0], _ROUTE)]
+    return _words(measure, far + others)
+
+
+def _words(measure: Measure, cases: list[Case]) -> str:
+    results, rows = measure(experiments.cold_words, cases), []
+    for case, (errors, words) in results.items():
+        before, _ = results[case._replace(system="unprocessed", mics=1)]
+        saved = metrics.ratio([b - e for b, e in zip(before, errors, strict=True)], before)
+        name = f"{case.scene}, {case.mics} microphone(s), {case.system}"
+        rows.append([name, f"{metrics.ratio(errors, words):.1%}", f"{saved:.0%}"])
+    return table([f"Whisper {cases[0].whisper}", "Word errors", "Errors saved"], rows) + "\n"
 
 
 def loudspeaker(measure: Measure, _: Path) -> str:
