@@ -9,6 +9,7 @@ from training.corpus import RATE
 
 LENGTH = 153_600  # Of a scene: 9.6 s.
 BINS = LENGTH // 2 + 1
+FADE = 160  # Samples, at either end of an excerpt.
 
 Random = np.random.Generator
 
@@ -62,7 +63,7 @@ def excerpt(random: Random, samples: np.ndarray, length: int, speed: float = 1) 
 
 
 def faded(samples: np.ndarray) -> np.ndarray:
-    ramp = np.linspace(0, 1, min(160, len(samples) // 2), dtype=np.float32)
+    ramp = np.linspace(0, 1, min(FADE, len(samples) // 2), dtype=np.float32)
     samples[: len(ramp)] *= ramp
     samples[len(samples) - len(ramp) :] *= ramp[::-1]
     return samples

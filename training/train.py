@@ -39,9 +39,9 @@ class Recipe(NamedTuple):
 
 
 RECIPES = {
-    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=52_000),
+    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=20_000
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=16_000
     ),
 }
 

@@ -8,6 +8,7 @@ from scipy import fft, signal
 
 from training.corpus import RATE, Clip, Corpus
 from training.signals import (
+    FADE,
     LENGTH,
     Random,
     choose,
@@ -41,6 +42,8 @@ def talk(random: Random, corpus: Corpus, longest_pause: float, unusual: bool) ->
             length = min(round(random.uniform(1.5, 4 if unusual else 9) * RATE), LENGTH - start)
             samples = clip.samples if clip.snr > _CLEAN_SNR else clip.denoised
             piece = excerpt(random, samples, length, speed) * from_decibels(random.normal(0, 2.5))
+        if start == 0 and random.random() < 0.7:  # A stream may open in the middle of a word.
+            piece = piece[FADE:]
         sound[start : start + len(piece)] = piece
         start += len(piece) + round(random.uniform(0, longest_pause) * RATE)
     if random.random() < 0.65:

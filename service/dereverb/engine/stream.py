@@ -48,10 +48,10 @@ class Stream:
         self._open(plan, on_warning, starts_dry=False)
 
     @classmethod
-    def for_plan(cls, plan: Plan, on_warning: OnWarning, starts_dry: bool = False) -> Self:
+    def for_plan(cls, plan: Plan, on_warning: OnWarning, starts_plain: bool = False) -> Self:
         """For the front ends, which see to the options that are for whole files."""
         stream = cls.__new__(cls)
-        stream._open(plan, on_warning, starts_dry)
+        stream._open(plan, on_warning, starts_dry=starts_plain)
         return stream
 
     def _open(self, plan: Plan, on_warning: OnWarning, starts_dry: bool) -> None:

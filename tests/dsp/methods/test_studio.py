@@ -95,12 +95,13 @@ def test_the_command_on_all_cores_gives_the_librarys_samples(tmp_path):
     )
 
 
-def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path):
+@pytest.mark.parametrize("layout", ["auto", "separate"])
+def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path, layout):
     soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (6, 1)), RATE)
-    with Recording([path], Options(method="studio"), print) as recording:
+    with Recording([path], Options(method="studio", layout=layout), print) as recording:
         budget = recording.memory
     tracemalloc.start()
-    dereverb.enhance_file(path, tmp_path / "out.wav", method="studio")
+    dereverb.enhance_file(path, tmp_path / "out.wav", method="studio", layout=layout)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert budget / 2.5 < peak < budget

@@ -49,14 +49,14 @@ class Studio(Method):
 
     @classmethod
     def memory(cls, setup: Setup) -> int:
-        low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
-        frame = 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
-        return SEGMENT * frame * (1 + _threads(setup))
+        """The segment that is being filled, and with threads those that wait for one."""
+        waiting = _threads(setup) if setup.threads > 1 else 0
+        return _segment_bytes(setup) * (1 + waiting)
 
     @classmethod
     def working_memory(cls, setup: Setup) -> int:
         frame = _NETWORK_BYTES_PER_FRAME + 32 * setup.framing.padded_bins
-        return _threads(setup) * (SEGMENT * frame + SmifNet.memory(setup))
+        return _threads(setup) * (SEGMENT * frame + _segment_bytes(setup) + SmifNet.memory(setup))
 
     @classmethod
     def held_frames(cls, setup: Setup) -> int:
@@ -121,6 +121,11 @@ def _last_frames(
 def _shared_pool(threads: int) -> ThreadPoolExecutor:
     """One for all of a recording's channels, which bounds their working memory."""
     return ThreadPoolExecutor(threads, "studio")
+
+
+def _segment_bytes(setup: Setup) -> int:
+    low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
+    return SEGMENT * 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
 
 
 def _threads(setup: Setup) -> int:
