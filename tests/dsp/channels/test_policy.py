@@ -77,6 +77,12 @@ def test_of_a_safety_track_the_louder_copy_is_kept(gains):
     assert agreement_db(loud[RATE // 2 :, 0], enhanced[RATE // 2 :]) > 60
 
 
+def test_a_safety_tracks_rounding_is_no_sound_of_its_own():
+    loud = np.vstack([room(2.0, 1), room(2.0, 1) / 100, room(2.0, 1)])
+    rounded = np.rint(loud * [0.1, 1] * 32768) / 32768
+    assert codes(enhance(rounded, method="none")[1]) == ["duplicate_channel"]
+
+
 def test_each_change_is_reported_at_a_bounded_rate_and_the_last_is_true():
     heard = np.tile(room(4.0, 3), (20, 1))
     heard[np.arange(len(heard)) // (2 * RATE) % 2 == 1, 2] = 0

@@ -33,6 +33,7 @@ OK, DEAD, NOISY, COPY = map(int, Health)
 
 _DEAD_DB = 70.0  # This far below a channel that is itself no further below full scale.
 _COPY_ERROR, _DISTINCT_ERROR = 1e-5, 1e-3  # 1 − correlation², to become a copy and to stop.
+_ROUNDING_DB = -76.0  # Just over 16-bit rounding and dither, which shows in a copy's pauses.
 _MASKED = 0.3  # A level that moves by less than this share of the best channel's is noise.
 _STEADY_DB = 1.5  # The standard deviation of a level that holds no speech.
 _PEAK_DECAY_DB = 0.05  # In a batch.
@@ -80,11 +81,13 @@ def judge(
 
     changed = False
     for m in range(len(levels)):
-        is_faint = mean(levels[m, -OVERLAP:]) < loudest - _DEAD_DB
+        level = mean(levels[m, -OVERLAP:])
+        is_faint = level < loudest - _DEAD_DB
         movement, twin = deviation(levels[m]), _original_of(m, products, status)
         verdict, weight = OK, 0
         if status[m] == COPY:
-            is_distinct = _error(products, m, original[m]) > _DISTINCT_ERROR
+            rounding = 10 ** ((_ROUNDING_DB - level) / 10)
+            is_distinct = _error(products, m, original[m]) > _DISTINCT_ERROR + rounding
             weight = _STRONG * (is_distinct or _is_louder(products, m, original[m]))
         elif status[m] != OK:
             speaks = not is_faint and is_modulated(levels[m])
