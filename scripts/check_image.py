@@ -17,16 +17,18 @@ import numpy as np
 import soundfile
 
 import dereverb
+from tests.support.jobs import finished, submit
 from tests.support.server import BIN, Server, read_to_end
 from tests.support.sounds import ROOT, SAMPLE, agreement_db
 
 BASE, IMAGE = "dereverb-base", "dereverb-checked"
 BUILDAH = os.environ | {"STORAGE_DRIVER": "vfs", "BUILDAH_ISOLATION": "chroot"}
-# What a container engine would do: a read-only root, a /tmp, and a quota of one and a half cores.
+# What a container engine would do: a read-only root, two volumes, and a quota of 1.5 cores.
 ENTER = """
 mount --bind "$0" "$0" && mount -o remount,bind,ro "$0"
 mount --rbind /dev "$0/dev" && mount -t proc proc "$0/proc"
 mount -t tmpfs tmpfs "$0/tmp" && mount -t tmpfs tmpfs "$0/sys"
+jobs="$0/var/lib/dereverb" && mount -t tmpfs -o "$(stat -c uid=%u,mode=%a "$jobs")" tmpfs "$jobs"
 mkdir -p "$0/sys/fs/cgroup" && echo "150000 100000" >"$0/sys/fs/cgroup/cpu.max"
 exec chroot "$@"
 """
@@ -82,6 +84,8 @@ def check(
         health = inside(root, config, *config["Healthcheck"]["Test"][1:], DEREVERB_PORT=server.port)
         subprocess.run(health, check=True)
         assert server.upload(SAMPLE.read_bytes()).status_code == 200
+        job = submit(server, SAMPLE.read_bytes(), {"method": "studio"})
+        assert finished(server, job)["status"] == "done"
 
         with server.connect(
             sample_rate=rate, channels=samples.shape[1], encoding="float32"
