@@ -13,6 +13,7 @@ import numpy as np
 
 from dereverb.audio.pcm import LINEAR16
 from dereverb.dsp.simd.compiling import before_compiling, cache_folder, compile_all
+from dereverb.dsp.stft import Synthesiser
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
 from dereverb.options import Options
@@ -110,6 +111,8 @@ def compiling_on_two_cores(plan: Plan | None, notify: Callable[[], object]) -> I
                     cleanup.callback(cleanup.enter_context(_start_compiler(*task)).kill)
 
         cleanup.callback(before_compiling.reset, before_compiling.set(begin))
+        if plan:  # It would come last. Now, it keeps this process from catching up with the other.
+            Synthesiser(plan.framing).process(np.zeros((0, plan.framing.padded_bins), np.complex64))
         yield
 
 
