@@ -36,12 +36,13 @@ class Recipe(NamedTuple):
     chunk: int  # Frames in a step.
     rows: int  # Scenes in a step.
     steps: int
+    rate: float
 
 
 RECIPES = {
-    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000),
+    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000, rate=3e-3),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=16_000
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=16_000, rate=2.5e-3
     ),
 }
 
@@ -82,7 +83,10 @@ def train(arguments: argparse.Namespace) -> None:
         network = restore(checkpoints.load(WEIGHTS), recipe.network)
         checkpoints.save(path, network, 0)
     average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
-    optimiser, loss = Optimiser(network, arguments.rate), _from_flags(Loss, arguments)
+    optimiser, loss = (
+        Optimiser(network, arguments.rate or recipe.rate),
+        _from_flags(Loss, arguments),
+    )
     random = np.random.default_rng([1, 1, done])
 
     def make_example() -> Example:
@@ -146,7 +150,7 @@ def main() -> None:
     design = parser.add_argument_group("design")
     design.add_argument("--rows", type=int, help="scenes in a batch")
     design.add_argument("--pool", type=int, default=400, help="scenes that batches draw on")
-    design.add_argument("--rate", type=float, default=3e-3)
+    design.add_argument("--rate", type=float, help="of learning")
     design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
     for field in *fields(Shape), *fields(Loss):
         flag = f"--{field.name.replace('_', '-')}"
