@@ -26,7 +26,7 @@ from training.voices import talk
 KINDS = {"noise": 32, "clean": 5, "voices": 4, "room": 22, "measured": 8, "array": 19, "echo": 10}
 _ARRAYS = {2: 46, 3: 8, 4: 20, 6: 7, 8: 18, 12: 1}
 _RATES = {16_000: 94, 8_000: 5, 11_025: 0.5, 12_000: 0.5}
-_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.13, 0.15, 0.12  # Shares of scenes.
+_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.18, 0.15, 0.12  # Shares of scenes.
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ class Recipe(NamedTuple):
 RECIPES = {
     "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000, rate=3e-3),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=16_000, rate=2.5e-3
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=17_500, rate=2.5e-3
     ),
 }
 

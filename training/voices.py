@@ -53,7 +53,7 @@ def talk(random: Random, corpus: Corpus, longest_pause: float, unusual: bool) ->
 
 def _unusual_voice(random: Random, corpus: Corpus, speech: Clip, length: int) -> np.ndarray:
     recorded = {"laugh": 12, "song": 9, "child": 7, "cry": 6}
-    made = {_high: 20, _song: 16, _scream: 10, _laugh: 10, _whisper: 7, _robot: 16}
+    made = {_high: 20, _song: 16, _scream: 10, _laugh: 10, _whisper: 7, _robot: 50}
     voice = choose(random, made | {kind: odds for kind, odds in recorded.items() if kind in corpus})
     if callable(voice):
         sound = voice(random, speech.denoised, length)

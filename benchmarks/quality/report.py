@@ -8,6 +8,7 @@ from benchmarks.quality import echo, experiments, metrics, public
 from benchmarks.quality.experiments import DIRECT, Case
 from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, REHEARSED
 from benchmarks.tables import table
+from dereverb.options import FOR_TRANSCRIPTION
 
 Measure = Callable[[Callable[[Path, Case], Any], Iterable[Case]], dict[Case, Any]]
 
@@ -28,7 +29,7 @@ _SCENES = {
     8: ["far", "LargeRoom1 far", "moving", "two talkers", "48 kHz"],
 }
 _NETWORKS = "smif-net", "studio"
-_ROUTE = REHEARSED  # What the transcription route runs.
+_ROUTE = "{method} at {strength}".format_map(FOR_TRANSCRIPTION)
 
 
 def clips(measure: Measure, _: Path) -> str:
@@ -67,10 +68,9 @@ def whisper(measure: Measure, _: Path) -> str:
 
 def front_ends(measure: Measure, _: Path) -> str:
     """The same with other settings, and in other scenes."""
-    systems = "unprocessed", FOR_RECOGNITION, REHEARSED, *_NETWORKS, DEEP_FILTER
-    far = [*(Case("far", system, 1) for system in systems), Case("far", FOR_RECOGNITION, 8)]
-    others = [Case(scene, s, 1) for scene in ("AIR rooms", "noise") for s in (systems[0], _ROUTE)]
-    return _words(measure, far + others)
+    systems = "unprocessed", _ROUTE, REHEARSED
+    far = [Case("far", system, 1) for system in (*systems, "studio", FOR_RECOGNITION)]
+    return _words(measure, far + [Case("noise", system, 1) for system in systems])
 
 
 def _words(measure: Measure, cases: list[Case]) -> str:

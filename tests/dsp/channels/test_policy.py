@@ -77,6 +77,12 @@ def test_of_a_safety_track_the_louder_copy_is_kept(gains):
     assert agreement_db(loud[RATE // 2 :, 0], enhanced[RATE // 2 :]) > 60
 
 
+def test_an_array_that_shades_its_far_side_is_left_as_published():
+    heard = room(6.0, 8).copy()
+    heard[4 * RATE :, 3:] *= 0.2
+    assert np.array_equal(enhance(heard)[0], enhance(heard, layout="array")[0])
+
+
 def test_a_safety_tracks_rounding_is_no_sound_of_its_own():
     loud = np.vstack([room(2.0, 1), room(2.0, 1) / 100, room(2.0, 1)])
     rounded = np.rint(loud * [0.1, 1] * 32768) / 32768

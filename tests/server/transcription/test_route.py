@@ -17,7 +17,7 @@ import soundfile
 
 import dereverb
 from benchmarks.quality import scenes
-from dereverb.options import FOR_RECOGNITION
+from dereverb.options import FOR_TRANSCRIPTION
 from dereverb.server.transcription.upstream import endpoint
 from tests.support.server import Server, free_port, run
 from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
@@ -165,7 +165,7 @@ def test_fields_and_replies_pass_through(pair):
         ("timestamp_granularities[]", b"word"),
     ]
     assert (name, soundfile.info(io.BytesIO(audio)).samplerate) == ("file", RATE)
-    expected = dereverb.enhance(samples, 48_000, **FOR_RECOGNITION, rehearse=True, output_rate=RATE)
+    expected = dereverb.enhance(samples, 48_000, **FOR_TRANSCRIPTION, output_rate=RATE)
     assert np.array_equal(read_bytes(audio, "int16"), to_int16(expected))
 
 

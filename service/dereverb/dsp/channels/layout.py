@@ -60,7 +60,7 @@ def weigh(
         loudest = _track_levels(evidence, health, history, number)
         has_floors = number >= history.shape[1] // WINDOWS
         _track_gains(evidence.gain, evidence.floor, has_floors)
-        _count(evidence, health.status, loudest, has_floors)
+        _count(evidence, health.status, loudest, has_floors, is_known_array)
         if totals[SOLOIST] >= 0:  # In a known array it is more likely a knock than a talker.
             totals[HOLD] = max(totals[HOLD], _HOLD_FRAMES if is_known_array else MAX_COUNT)
         fade = min(totals[HOLD] / BATCH, 1)
@@ -111,13 +111,17 @@ def _track_gains(gain: Floats1, floor: Floats1, has_floors: bool) -> None:
 
 
 @step
-def _count(evidence: LayoutEvidence, status: Ints1, loudest: int, has_floors: bool) -> None:
+def _count(
+    evidence: LayoutEvidence, status: Ints1, loudest: int, has_floors: bool, is_known_array: bool
+) -> None:
     level, floor, gain, mean_lead, solos, pending, pending_peak, _, totals = evidence
     median, is_speech = _median(level, status, loudest), level[loudest] > floor[loudest] + LARGE_DB
     lead = level[loudest] - level[median] - max(gain[loudest] - gain[median], 0) * has_floors
     if is_speech:
         mean_lead[loudest] += _LEAD_RATE * min(lead, 2 * LARGE_DB)
     is_solo = lead > LARGE_DB or (is_speech and min(lead, mean_lead[loudest]) > CLEAR_DB)
+    # A solid array shades its far side, but there the loudest microphone's neighbours are loud too.
+    is_solo &= not (is_known_array and _has_rival(level, status, loudest))
     is_shared = is_speech and lead < CLEAR_DB and median != loudest and not totals[HOLD]
 
     totals[SOLOIST] = loudest if is_solo else -1
@@ -130,6 +134,14 @@ def _count(evidence: LayoutEvidence, status: Ints1, loudest: int, has_floors: bo
         if level[m] < pending_peak[m] - CLEAR_DB:
             solos[m], pending[m] = solos[m] + pending[m], 0
         solos[m] = min(max(solos[m] - is_shared, 0), MAX_COUNT)
+
+
+@step
+def _has_rival(level: Floats1, status: Ints1, loudest: int) -> bool:
+    rivals = 0
+    for m in range(len(level)):
+        rivals += m != loudest and status[m] == OK and level[m] > level[loudest] - CLEAR_DB
+    return rivals > 0
 
 
 @step

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
-from dereverb.options import FOR_RECOGNITION, Options
+from dereverb.options import FOR_TRANSCRIPTION, Options
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
@@ -15,8 +15,6 @@ from dereverb.server.transcription.pieces import RATE
 from dereverb.server.transcription.recogniser import Recogniser, Task
 from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload, UploadResponse
-
-_FOR_FILES = {"rehearse": True}
 
 router = APIRouter()
 
@@ -39,7 +37,7 @@ _OPERATION = upload_operation(Options, {"multipart/form-data": _FORM}, _RESULTS,
 
 @router.post("/v1/audio/transcriptions", response_class=Response, **_OPERATION)
 async def transcribe(request: Request) -> Response:
-    """Enhance a recording, by default with smif-net set for recognition, and transcribe it.
+    """Enhance a recording, by default with studio set for recognition, and transcribe it.
 
     With DEREVERB_ASR_URL set, every form field goes on to that server, and its reply comes back.
     """
@@ -79,7 +77,7 @@ def _recognise(task: Task, request: Request) -> Response:
     if options.keep_channels:
         raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
     given = {name: getattr(options, name) for name in request.query_params}
-    usual = {} if options.method else {**FOR_RECOGNITION, **_FOR_FILES}
+    usual = {} if options.method else dict(FOR_TRANSCRIPTION)
     options = Options.parse(usual | given | {"output_rate": RATE})
 
     async def answer(upload: Upload) -> Response:
