@@ -69,7 +69,7 @@ def whisper(measure: Measure, _: Path) -> str:
 def front_ends(measure: Measure, _: Path) -> str:
     """The same with other settings, and in other scenes."""
     systems = "unprocessed", _ROUTE, REHEARSED
-    far = [Case("far", system, 1) for system in (*systems, "studio", FOR_RECOGNITION)]
+    far = [Case("far", system, 1) for system in (*systems, FOR_RECOGNITION)]
     return _words(measure, far + [Case("noise", system, 1) for system in systems])
 
 
