@@ -83,15 +83,19 @@ def test_times_are_on_the_inputs_clock(client):
     assert " ".join(each.word for each in reply.words) == reply.text
 
 
+def in_doubt(client, **fields):
+    """Left reverberant, the words are unclear enough for a hint to change them."""
+    return transcribe(client, extra_query={"method": "none"}, **fields).text
+
+
 def test_a_prompt_is_heard(client):
-    assert (
-        transcribe(client, prompt="ALL OF THIS IS IN CAPITALS, AS IS WHAT FOLLOWS").text
-        != transcribe(client).text
-    )
+    prompt = "HELLO, CAN YOU HEAR ME? ALL OF THIS IS IN CAPITALS, AS IS WHAT FOLLOWS"
+    assert in_doubt(client, prompt=prompt) != in_doubt(client)
 
 
 def test_keywords_and_languages_are_heard(client):
-    assert transcribe(client, extra_body={"keywords": ["RE-VERB", "LOUD"]}) != transcribe(client)
+    keywords = {"keywords": ["HULLO", "CAN YOU HEAR ME", "THE OTHER SIDE", "A LARGE ROOM"]}
+    assert in_doubt(client, extra_body=keywords) != in_doubt(client) == in_doubt(client)
     among = {"language": "", "extra_body": {"languages": ["de", "fi"]}}
     assert transcribe(client, response_format="verbose_json", **among).language in ("de", "fi")
 
