@@ -121,8 +121,9 @@ def _add_cover(output: OutputContainer, cover: Cover, file_format: FileFormat) -
         return []
     stream = output.add_stream(cover.codec, 1)
     assert isinstance(stream, av.VideoStream)
-    stream.width, stream.height = cover.width, cover.height
-    stream.pix_fmt = "yuvj420p" if cover.codec == "mjpeg" else "rgb24"
+    codec = stream.codec_context
+    codec.width, codec.height = cover.width, cover.height
+    codec.pix_fmt = "yuvj420p" if cover.codec == "mjpeg" else "rgb24"
     stream.disposition, stream.metadata["comment"] = av.stream.Disposition.attached_pic, cover.kind
     packet = av.Packet(cover.data)
     packet.stream, packet.pts, packet.dts, packet.time_base = stream, 0, 0, Fraction(1, 90_000)

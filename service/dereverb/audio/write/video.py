@@ -46,8 +46,8 @@ class CopiedStreams:
             raise self.refusal() from None
         self._keep_aspect_ratio(video, copy)
         if self._format.muxer == "mp4":
-            if "mp4" in self._source.format.name and video.codec_tag.isalnum():
-                copy.codec_context.codec_tag = video.codec_tag
+            if "mp4" in self._source.format.name and video.codec_context.codec_tag.isalnum():
+                copy.codec_context.codec_tag = video.codec_context.codec_tag
             elif video.codec_context.name == "hevc" and "matroska" in self._source.format.name:
                 copy.codec_context.codec_tag = "hvc1"  # The only one that QuickTime plays.
         others = [each for each in self._source.streams.video if not is_cover(each)][1:]
@@ -134,7 +134,7 @@ class CopiedStreams:
 
         def convert(packet: Packet) -> Packet | None:
             try:
-                if not (cues := stream.decode2(packet)):
+                if not (cues := stream.codec_context.decode2(packet)):
                     return None
                 converted: Packet = copy.codec_context.encode_subtitle(cues)
             except av.FFmpegError:
