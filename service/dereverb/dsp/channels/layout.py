@@ -121,7 +121,8 @@ def _count(
         mean_lead[loudest] += _LEAD_RATE * min(lead, 2 * LARGE_DB)
     is_solo = lead > LARGE_DB or (is_speech and min(lead, mean_lead[loudest]) > CLEAR_DB)
     # A solid array shades its far side, but there the loudest microphone's neighbours are loud too.
-    is_solo &= not (is_known_array and _has_rival(level, status, loudest))
+    if is_solo and is_known_array:
+        is_solo = not _has_rival(level, status, loudest)
     is_shared = is_speech and lead < CLEAR_DB and median != loudest and not totals[HOLD]
 
     totals[SOLOIST] = loudest if is_solo else -1

@@ -28,7 +28,7 @@ def enhance_segment(
         enhanced = linear + np.float32(strength) * (enhanced - linear)
     if setup.framing.tiles <= TILES:
         return enhanced
-    treble, opening = Treble(setup.framing), _opening(setup, len(spectra))
+    treble, opening = Treble(setup.framing), slice(_warm_start_frames(setup, len(spectra)))
     treble.extend(enhanced[opening], reference[opening], strength)
     return treble.extend(enhanced, reference, strength)
 
@@ -39,7 +39,7 @@ def first_estimate(setup: Setup, spectra: Spectra, echo: Echo | None) -> tuple[S
     live = SmifNet(replace(setup, framing=replace(setup.framing, max_tiles=TILES), options=options))
     estimate = np.empty((len(spectra), spectra.shape[2]), np.complex64)
     smif_gain = np.empty(estimate.shape, np.float32)
-    for frames in len(spectra[_opening(setup, len(spectra))]), len(spectra):
+    for frames in _warm_start_frames(setup, len(spectra)), len(spectra):
         for start in range(0, frames, BATCH):
             checkpoint()
             part = slice(start, start + BATCH)
@@ -49,6 +49,6 @@ def first_estimate(setup: Setup, spectra: Spectra, echo: Echo | None) -> tuple[S
     return estimate, smif_gain
 
 
-def _opening(setup: Setup, frames: int) -> slice:
+def _warm_start_frames(setup: Setup, frames: int) -> int:
     """At most half: filters that have just adapted to all of a short clip cancel its first word."""
-    return slice(min(round(_WARM_START_SECONDS * setup.framing.frame_rate), frames // 2))
+    return min(round(_WARM_START_SECONDS * setup.framing.frame_rate), frames // 2)
