@@ -10,7 +10,7 @@ _FIRST_LAG = 2  # Frames overlap, so the one before still holds the direct sound
 _ROOM_TAPS = 40
 _WPE_COEFFICIENTS, _MAX_WPE_TAPS = 48, 22
 _FRAMES_PER_COEFFICIENT = 6  # With fewer, a filter would fit the speech and not the room.
-_BINS_AT_ONCE = 2
+_BINS_AT_ONCE = 8
 _LOADING = 1e-4
 _TINY = 1e-20
 
