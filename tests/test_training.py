@@ -1,6 +1,7 @@
 """Training needs PyTorch, which the product does not. What leads up to it is tested without."""
 
 import json
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -17,6 +18,7 @@ from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
 from tests.support.sounds import RATE, ROOT, agreement_db, scene
 from training import corpus
 from training.examples import observe
+from training.noises import coming_and_going
 from training.scenes import KINDS, make_scene
 
 
@@ -53,6 +55,27 @@ def test_no_talker_is_both_trained_on_and_held_out(corpora):
         {each.clip(random, "speech").samples.tobytes() for _ in range(30)} for each in corpora
     )
     assert (len(training), len(held_out), len(training | held_out)) == (2, 1, 3)
+
+
+def test_a_click_before_the_first_word_is_no_part_of_a_target(folder, tmp_path):
+    shutil.copytree(folder / "noise", tmp_path / "noise")
+    (tmp_path / "speech").mkdir()
+    for n in range(2):
+        words = scene(3.0, 1, seed=n)[1]
+        click = np.pad(np.full(20, 9 * np.abs(words).max()), RATE // 2)
+        sound = np.concatenate([click, words])
+        soundfile.write(tmp_path / f"speech/{n}-1.flac", sound / sound.max(), RATE)
+    clip = corpus.load(tmp_path, tmp_path / "work")[1].clip(np.random.default_rng(0), "speech")
+    kept = np.float32(clip.samples)
+    assert 2.5 * RATE < len(kept) < 3.3 * RATE
+    assert np.abs(kept).max() < 2 * np.abs(words).max() / words.std()
+
+
+def test_some_noises_start_or_stop_within_a_scene():
+    gains = np.array([coming_and_going(np.random.default_rng(seed))[::400] for seed in range(200)])
+    assert (gains[:, 0] < 0.1 * gains[:, -1]).any()
+    assert (gains[:, -1] < 0.1 * gains[:, 0]).any()
+    assert (gains == 1).all(axis=1).mean() > 0.5
 
 
 @pytest.mark.parametrize("kind", KINDS)

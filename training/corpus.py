@@ -70,10 +70,10 @@ def _weight(kind: str, clips: list[Clip]) -> float:
     """Longer sources are drawn more often, and noisy talkers less."""
     if kind == "room":
         return 1
-    weight = sum(len(clip.samples) for clip in clips) ** 0.6
+    length = sum(len(clip.samples) for clip in clips)
     if kind == "speech":
-        weight *= np.interp(np.mean([clip.snr for clip in clips]), [18, 38], [0.05, 1])
-    return weight
+        return length * np.interp(np.mean([clip.snr for clip in clips]), [18, 38], [0.05, 1])
+    return length**0.6
 
 
 def recordings(audio: Path) -> dict[Path, str]:
@@ -91,6 +91,7 @@ def load(audio: Path, cache: Path) -> tuple[Corpus, Corpus]:
     """The corpus for training and the one for validation. No source is in both."""
     files = recordings(audio)
     listing = repr([(path.relative_to(audio), path.stat().st_size) for path in files])
+    listing += Path(__file__).read_text()  # A change to how clips are prepared decodes them again.
     index = cache / f"corpus-{hashlib.sha256(listing.encode()).hexdigest()[:12]}.json"
     if not index.exists():
         _decode(files, index)
@@ -139,6 +140,9 @@ def _prepare(path: Path, kind: str) -> list[tuple[str, np.ndarray, float]]:
         if kind not in ("noise", "music", "room"):
             denoised, snr = _denoise(versions[0])
             versions.append(denoised)
+        if kind in ("speech", "child"):
+            versions = np.array(versions)[:, _spoken(versions[1])]
+            versions /= versions[0].std()
         prepared.append((source, np.array(versions, np.float16), snr))
     return prepared
 
@@ -160,6 +164,17 @@ def _clips(path: Path, kind: str) -> list[tuple[str, np.ndarray]]:
         return [(f"{path.stem}-{n}", piece) for n, piece in enumerate(pieces)]
     # A talker's files start with the same number, and a noise's differ in a last letter.
     return [(re.match(r"\d+(?=-)|.*(?=-[A-Z]$)|.*", path.stem)[0], samples)]
+
+
+def _spoken(samples: np.ndarray) -> slice:
+    """From the first word to the last. A recorder's own clicks would teach it to keep clicks."""
+    frame = RATE // 100
+    powers = np.square(samples[: len(samples) // frame * frame]).reshape(-1, frame).mean(axis=1)
+    is_loud = powers > 0.01 * np.quantile(powers, 0.95)
+    syllables = np.flatnonzero(ndimage.binary_opening(is_loud, np.ones(12)))
+    if not len(syllables):
+        return slice(None)
+    return slice(max(syllables[0] - 15, 0) * frame, (syllables[-1] + 25) * frame)
 
 
 def _denoise(samples: np.ndarray) -> tuple[np.ndarray, float]:

@@ -74,6 +74,11 @@ def parts_between(cuts: tuple[int, ...]) -> list[slice]:
     return list(map(slice, (0, *cuts), (*cuts, FRAMES)))
 
 
+def half_precision(features: np.ndarray) -> np.ndarray:
+    """They are rounded first, because the cast is ten times slower where it underflows."""
+    return features.round(3).astype(np.float16)
+
+
 def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
     setup, heard, echo, target, weights = analyse(scene)
     features = np.empty((FRAMES, BANDS, FEATURES), np.float16)
@@ -83,7 +88,7 @@ def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
             linear_stage(setup).process(heard[part]),
             FeatureTracker(setup.framing.tiles),
         )
-        features[part] = tracker.process(heard[part], linear, echo and echo[part])
+        features[part] = half_precision(tracker.process(heard[part], linear, echo and echo[part]))
         kinds = linear.output, heard[part, 0], target[part]
         spectra[part, :, : heard.shape[2]] = np.stack(kinds, axis=1)
     return Example(features, spectra * weights, cuts)

@@ -18,8 +18,8 @@ _SYNTHESIS = torch.from_numpy(FRAMING.tight_window())
 class Loss:
     """The squared error of compressed spectra (Braun and Tashev, 2021)."""
 
-    compression: float = 0.3
-    phase: float = 0.03  # Its weight. With more, speech whose phase a room has changed is ducked.
+    compression: float = 0.4
+    phase: float = 0.06  # Its weight. With more, speech whose phase a room has changed is ducked.
     knee: float = 700  # Hz. Each bin counts for its width on a mel scale that bends here.
     quiet: float = 3e-5  # A power, over that of speech. Errors in what is quieter hardly count.
 

@@ -22,6 +22,8 @@ from training.signals import (
     with_treble,
 )
 
+_COMES_AND_GOES = 0.25
+
 
 def steady_noise(random: Random, room: AnyRoom) -> np.ndarray:
     """Diffuse noise of any colour at each microphone, sometimes with hum."""
@@ -41,15 +43,28 @@ def steady_noise(random: Random, room: AnyRoom) -> np.ndarray:
 
 def everyday_noise(random: Random, corpus: Corpus, room: AnyRoom) -> np.ndarray:
     """A few sources at each microphone."""
-    odds = {_recorded: 60, _babble: 12, _rumble: 9, _clatter: 9, _chirps: 4}
+    odds = {_recorded: 58, _babble: 11, _rumble: 8, _clatter: 13, _chirps: 4}
     odds[music] = 6 * ("music" in corpus)
     noise = np.zeros(LENGTH, np.float32)
     for _ in range(random.choice([1, 1, 2, 2, 3])):
         layer = equalised(random, choose(random, odds)(random, corpus), random.uniform(1, 6))
-        noise += normalised(layer) * from_decibels(-random.uniform(0, 10))
+        noise += (
+            normalised(layer) * from_decibels(-random.uniform(0, 10)) * coming_and_going(random)
+        )
     if room.mics == 1 and random.random() < 0.65:
         return normalised(noise[:, None])
     return normalised(convolve(noise, room.responses(room.place(random.uniform(1, 5)))[:, :-1]))
+
+
+def coming_and_going(random: Random) -> np.ndarray:
+    """The gain of a noise that may start, stop or pass by, as noise does in a long stream."""
+    if random.random() > _COMES_AND_GOES:
+        return np.ones(LENGTH, np.float32)
+    seconds = np.arange(LENGTH, dtype=np.float32) / RATE
+    start = random.uniform(-2, 6)
+    inside = np.minimum(seconds - start, start + random.uniform(3, 12) - seconds)
+    away = (0.5 - inside / log_uniform(random, 0.02, 3)).clip(0, 1)
+    return from_decibels(-away * random.uniform(8, 50))
 
 
 def music(random: Random, corpus: Corpus) -> np.ndarray:
@@ -99,7 +114,10 @@ def _clatter(random: Random, _: Corpus) -> np.ndarray:
                 mode = np.sin(2 * np.pi * hz * seconds)
                 ring += random.random() * mode * np.exp(-seconds / log_uniform(random, 0.01, 0.12))
         hits, count = np.zeros(LENGTH, np.float32), round(log_uniform(random, 3, 70))
-        hits[random.integers(LENGTH, size=count)] = from_decibels(random.normal(0, 6, count))
+        moments = random.integers(LENGTH, size=count)
+        if random.random() < 0.35:  # A clock, a drip or footsteps, and not a laugh.
+            moments = (moments[0] + np.arange(count) * LENGTH // count) % LENGTH
+        hits[moments] = from_decibels(random.normal(0, random.uniform(1, 7), count))
         sound += normalised(oaconvolve(hits, ring)[:LENGTH])
     return sound
 

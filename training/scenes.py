@@ -7,7 +7,7 @@ import soxr
 from scipy import fft
 
 from training.corpus import RATE, Corpus
-from training.noises import everyday_noise, music, steady_noise
+from training.noises import coming_and_going, everyday_noise, music, steady_noise
 from training.rooms import AnyRoom, MeasuredRoom, Room, convolve
 from training.signals import (
     BINS,
@@ -23,10 +23,10 @@ from training.signals import (
 from training.voices import talk
 
 # The kinds of scene, and how often each is drawn.
-KINDS = {"noise": 32, "clean": 5, "voices": 4, "room": 22, "measured": 8, "array": 19, "echo": 10}
+KINDS = {"noise": 32, "clean": 4, "voices": 4, "room": 20, "measured": 7, "array": 23, "echo": 10}
 _ARRAYS = {2: 46, 3: 8, 4: 20, 6: 7, 8: 18, 12: 1}
 _RATES = {16_000: 94, 8_000: 5, 11_025: 0.5, 12_000: 0.5}
-_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.18, 0.15, 0.12  # Shares of scenes.
+_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.11, 0.18, 0.14  # Shares of scenes.
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def _talkers(random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: b
         elif isinstance(room, Room) and random.random() < _MOVING:
             arrived = _moving(random, speech, room, random.uniform(0.7, 3), stride=0.025)
         else:
-            distance = random.uniform(0.3, 3.2) if random.random() < 0.9 else random.uniform(3, 6)
+            distance = random.uniform(0.3, 3.2) if random.random() < 0.85 else random.uniform(3, 6)
             arrived = convolve(speech, room.responses(room.place(distance)))
         sound += normalised(arrived) * from_decibels(-talker * random.uniform(0, 12))
     return normalised(sound) * (random.random() > (0.1 if kind == "echo" else 0.015))
@@ -108,6 +108,8 @@ def _noise(random: Random, corpus: Corpus, room: AnyRoom, is_loud: bool) -> np.n
     is_everyday = random.random() < (0.88 if is_loud else 0.45)
     steady_snr = random.uniform(12, 55) if is_everyday else random.uniform(5, 40) - 7 * is_loud
     noise = steady_noise(random, room) * from_decibels(-steady_snr)
+    if random.random() < 0.5:
+        noise *= coming_and_going(random)[:, None]
     if is_everyday:
         snr = random.uniform(-3, 17) if random.random() < 0.82 else random.uniform(17, 30)
         noise += everyday_noise(random, corpus, room) * from_decibels(-snr)

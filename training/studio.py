@@ -9,7 +9,7 @@ from dereverb.dsp.methods.studio import features as studio_features
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
 from dereverb.dsp.methods.studio.segment import first_estimate
 from training import model
-from training.examples import FRAMES, Example, analyse, parts_between
+from training.examples import FRAMES, Example, analyse, half_precision, parts_between
 from training.model import PATCH, Recurrence, Shape, State
 from training.scenes import Scene
 
@@ -68,7 +68,7 @@ def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
     for part in parts_between(cuts):
         estimate, smif_gain = first_estimate(setup, heard[part], echo and echo[part])
         seen = studio_features.observe(heard[part], estimate, smif_gain, echo and echo[part])
-        features.append(seen.features.astype(np.float16))
+        features.append(half_precision(seen.features))
         spectra[part, :, : heard.shape[2]] = np.stack(
             [seen.linear, heard[part, 0], estimate, target[part]], 1
         )

@@ -40,9 +40,9 @@ class Recipe(NamedTuple):
 
 
 RECIPES = {
-    "live": Recipe(Network, observe, KINDS, chunk=66, rows=8, steps=60_000, rate=3e-3),
+    "live": Recipe(Network, observe, KINDS, chunk=66, rows=16, steps=110_000, rate=2e-3),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=5, steps=17_500, rate=2.5e-3
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=8, steps=52_000, rate=1.6e-3
     ),
 }
 
