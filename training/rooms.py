@@ -57,8 +57,9 @@ class Room:
         centre = self._size * random.uniform(0.2, 0.8, 3)
         centre[2] = random.uniform(0.7, 1.7)
         self._places = np.clip(centre + self._array(), 0.1, self._size - 0.1)
-        # Talkers and loudspeakers face forward, so a real room returns less than a point's.
-        self._returned = 10 ** (random.uniform(-8, 1.5) / 20)
+        # A room returns less than a point's sound from one who faces the array, and more from one
+        # who faces away.
+        self._returned = 10 ** (random.uniform(-8, 5) / 20)
         treble = random.uniform(0.45, 1)
         self._band_t60 = self._t60 * np.geomspace([1.1, 1.1], [treble, treble], 6)[:, 0]
         self._band_t60 *= random.uniform(0.85, 1.15, 6)
