@@ -6,7 +6,7 @@ from scipy import fft
 from scipy.signal import oaconvolve
 
 from training.corpus import RATE, Corpus
-from training.signals import LENGTH, Random, at_speed, log_uniform
+from training.signals import LENGTH, Random, at_speed, from_decibels, log_uniform
 
 SPEED_OF_SOUND = 343.0
 PEAK = 64  # Where each response has its direct peak at microphone 0.
@@ -59,7 +59,7 @@ class Room:
         self._places = np.clip(centre + self._array(), 0.1, self._size - 0.1)
         # A room returns less than a point's sound from one who faces the array, and more from one
         # who faces away.
-        self._returned = 10 ** (random.uniform(-8, 5) / 20)
+        self._returned = from_decibels(random.uniform(-8, 5))
         treble = random.uniform(0.45, 1)
         self._band_t60 = self._t60 * np.geomspace([1.1, 1.1], [treble, treble], 6)[:, 0]
         self._band_t60 *= random.uniform(0.85, 1.15, 6)
