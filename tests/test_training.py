@@ -57,6 +57,19 @@ def test_no_talker_is_both_trained_on_and_held_out(corpora):
     assert (len(training), len(held_out), len(training | held_out)) == (2, 1, 3)
 
 
+def test_changed_audio_replaces_what_was_decoded_and_leaves_checkpoints(folder, corpora, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    work = tmp_path / "work"
+    before = set(work.glob("corpus-*"))
+    (work / "live.npz").touch()
+    (tmp_path / "noise/2.flac").unlink()
+    corpus.load(tmp_path, work)
+    after = set(work.glob("corpus-*"))
+    assert len(before) == len(after) == 2
+    assert not before & after
+    assert (work / "live.npz").exists()
+
+
 def test_a_click_before_the_first_word_is_no_part_of_a_target(folder, tmp_path):
     shutil.copytree(folder / "noise", tmp_path / "noise")
     (tmp_path / "speech").mkdir()

@@ -119,6 +119,8 @@ def _decode(files: dict[Path, str], index: Path) -> None:
     """Packs all clips into one file, which every run can then map into memory."""
     entries = []
     index.parent.mkdir(parents=True, exist_ok=True)
+    for stale in index.parent.glob("corpus-????????????.*"):
+        stale.unlink()
     with (
         index.with_suffix(".f16").open("wb") as packed,
         ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool,
