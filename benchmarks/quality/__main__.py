@@ -120,12 +120,17 @@ def main() -> None:
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
+        submit = functools.cache(pool.submit)  # Some cases are in several tables.
 
         def measure(experiment: Callable[[Path, Case], Any], cases: Iterable[Case]) -> dict:
             cases = [case for case in cases if case.system not in arguments.without]
-            results = pool.map(functools.partial(experiment, arguments.folder), cases)
-            shown = track(results, experiment.__name__, len(cases), console=Console(stderr=True))
-            return dict(zip(cases, shown, strict=True))
+            futures = {case: submit(experiment, arguments.folder, case) for case in cases}
+            try:
+                shown = track(futures, experiment.__name__, console=Console(stderr=True))
+                return {case: futures[case].result() for case in shown}
+            finally:
+                for future in futures.values():
+                    future.cancel()
 
         for name in arguments.only:
             print(parts[name](measure, arguments.output), flush=True)
