@@ -42,7 +42,7 @@ class Recipe(NamedTuple):
 RECIPES = {
     "live": Recipe(Network, observe, KINDS, chunk=66, rows=16, steps=110_000, rate=2e-3),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=8, steps=52_000, rate=1.6e-3
+        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=8, steps=60_000, rate=1.6e-3
     ),
 }
 
