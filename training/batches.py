@@ -1,6 +1,9 @@
 """Batches from a pool of fresh scenes. Each scene is heard in order, with its own network state."""
 
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +15,23 @@ from training.model import State
 
 _PASSES = 2  # Over each scene. Making one costs nearly as much as a pass.
 _CONTINUES = 0.15  # The share of passes that inherit a state, as a long stream does.
+_PREFETCHED = 8
+
+
+@contextmanager
+def prefetching(make_example: Callable[[], Example]) -> Iterator[Callable[[], Example]]:
+    """The same examples in the same order, made ahead of time on a second core if there is one."""
+    thread = ThreadPoolExecutor(1, "scenes")
+    ahead = deque(thread.submit(make_example) for _ in range(_PREFETCHED))
+
+    def next_example() -> Example:
+        ahead.append(thread.submit(make_example))
+        return ahead.popleft().result()
+
+    try:
+        yield next_example
+    finally:
+        thread.shutdown(cancel_futures=True)
 
 
 @dataclass

@@ -17,7 +17,7 @@ from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 from dereverb.dsp.methods.net.network import WEIGHTS
 from dereverb.dsp.methods.studio.network import LOOK_AHEAD
 from training import checkpoints, corpus, studio
-from training.batches import Batches
+from training.batches import Batches, prefetching
 from training.examples import Example, observe, random_cuts
 from training.losses import Loss, synthesise
 from training.model import Network, Shape
@@ -65,48 +65,58 @@ def enhance(network: Network, example: Example) -> tuple[np.ndarray, np.ndarray]
 
 
 def train(arguments: argparse.Namespace) -> None:
-    recipe, path = (
-        RECIPES[arguments.network],
-        arguments.work / f"{arguments.name or arguments.network}.npz",
-    )
-    rows, steps = (
-        arguments.rows or recipe.rows,
-        recipe.steps if arguments.steps is None else arguments.steps,
-    )
+    recipe = RECIPES[arguments.network]
+    given = {name: getattr(arguments, name) for name in ("rows", "steps", "rate")}
+    recipe = recipe._replace(**{name: each for name, each in given.items() if each is not None})
+    path = arguments.work / f"{arguments.name or arguments.network}.npz"
     training, held_out = corpus.load(arguments.audio, arguments.work)
-    torch.manual_seed(0)
-    network, done = Network(_from_flags(Shape, arguments)), 0
-    if path.exists():
-        saved = checkpoints.load(path)
-        network, done = restore(saved, recipe.network), saved.step
-    elif recipe.network is not Network:
-        network = restore(checkpoints.load(WEIGHTS), recipe.network)
-        checkpoints.save(path, network, 0)
-    average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
-    optimiser, loss = (
-        Optimiser(network, arguments.rate or recipe.rate),
-        _from_flags(Loss, arguments),
-    )
-    random = np.random.default_rng([1, 1, done])
+    network, done = _resume(path, recipe, _from_flags(Shape, arguments))
+    for_scenes, for_batches = np.random.default_rng([1, 1, done]).spawn(2)
 
     def make_example() -> Example:
-        scene = make_scene(random, training, choose(random, recipe.kinds))
-        return recipe.observe(scene, random_cuts(random, scene))
+        scene = make_scene(for_scenes, training, choose(for_scenes, recipe.kinds))
+        return recipe.observe(scene, random_cuts(for_scenes, scene))
 
-    batches = Batches(
-        make_example,
-        network.new_state(1),
-        random,
-        pool=min(arguments.pool, rows * (steps - done)),
-        chunk=recipe.chunk,
-    )
+    with prefetching(make_example) as next_example:
+        pool = min(arguments.pool, recipe.rows * (recipe.steps - done))
+        batches = Batches(next_example, network.new_state(1), for_batches, pool, recipe.chunk)
+        network = _optimise(network, batches, recipe, done, path, arguments)
+    if arguments.validation:
+        scenes = validation_scenes(held_out, arguments.validation)
+        print(score((scene, *enhance(network, recipe.observe(scene, ()))) for scene in scenes))
+
+
+def _resume(path: Path, recipe: Recipe, shape: Shape) -> tuple[Network, int]:
+    """The network, and the steps that it has had."""
+    torch.manual_seed(0)
+    if path.exists():
+        saved = checkpoints.load(path)
+        return restore(saved, recipe.network), saved.step
+    if recipe.network is Network:
+        return Network(shape), 0
+    network = restore(checkpoints.load(WEIGHTS), recipe.network)
+    checkpoints.save(path, network, 0)
+    return network, 0
+
+
+def _optimise(
+    network: Network,
+    batches: Batches,
+    recipe: Recipe,
+    done: int,
+    path: Path,
+    arguments: argparse.Namespace,
+) -> Network:
+    """Takes the remaining steps. What it saves and returns is a running average of the weights."""
+    average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
+    optimiser, loss = Optimiser(network, recipe.rate), _from_flags(Loss, arguments)
     began, losses = time.process_time(), []
     start = began
-    for step in range(done + 1, steps + 1):
-        progress = step / steps
+    for step in range(done + 1, recipe.steps + 1):
+        progress = step / recipe.steps
         if arguments.minutes:
             progress = min((time.process_time() - start) / 60 / arguments.minutes, 1)
-        features, spectra, state = batches.draw(rows)
+        features, spectra, state = batches.draw(recipe.rows)
         with torch.autocast("cpu", torch.bfloat16, enabled=arguments.bfloat16):
             logits, state = network(features, state)
         error = loss(network.enhance(logits, spectra), spectra[:, :, -1])
@@ -120,16 +130,11 @@ def train(arguments: argparse.Namespace) -> None:
         if step % _CHECKPOINT_EVERY == 0 or progress == 1:
             checkpoints.save(path, average.module, step)
             seconds = (time.process_time() - began) / len(losses)
-            print(f"step {step}: loss {np.mean(losses):.4f}, {seconds:.3f} s each", flush=True)
+            print(f"step {step}: loss {np.mean(losses):.4f}, {seconds:.3f} CPU s each", flush=True)
             began, losses = time.process_time(), []
         if progress == 1:
             break
-    if arguments.validation:
-        scenes = validation_scenes(held_out, arguments.validation)
-        print(
-            score((scene, *enhance(average.module, recipe.observe(scene, ()))) for scene in scenes),
-            flush=True,
-        )
+    return average.module
 
 
 def _from_flags(kind: type, arguments: argparse.Namespace):
