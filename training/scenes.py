@@ -73,7 +73,7 @@ def make_scene(random: Random, corpus: Corpus, kind: str, rate: int | None = Non
 def _talkers(random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: bool) -> np.ndarray:
     """At each microphone, with unit RMS at the first, and then the direct sound."""
     count = 2 if random.random() < _SECOND_TALKER / (1 + is_dry) else 1
-    pause = 4 if count == 2 or random.random() < (0.6 if kind == "echo" else 0.15) else 0.8
+    pause = 4 if count == 2 or random.random() < (0.6 if kind == "echo" else 0.3) else 0.8
     sound = np.zeros((LENGTH, room.mics + 1), np.float32)
     for talker in range(count):
         is_unusual = kind == "voices" or (kind != "clean" and random.random() < _UNUSUAL_VOICE)

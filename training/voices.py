@@ -4,7 +4,7 @@ Those are source-filter synthesis: the spectral envelopes of read speech on a ne
 """
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from training.corpus import RATE, Clip, Corpus
 from training.signals import (
@@ -25,11 +25,15 @@ from training.signals import (
 
 _FRAME, _HOP = 512, 128
 _CLEAN_SNR = 33  # A floor further down than this stays. Gating it would cost faint consonants.
+_DRIED, _CLOSE = 0.55, 0.25  # Shares of talkers.
+_RELEASE_DB = 0.9  # In a frame of 6 ms. A sound that fades more slowly is left alone.
 
 
 def talk(random: Random, corpus: Corpus, longest_pause: float, unusual: bool) -> np.ndarray:
     """One talker, for a whole scene."""
-    clips, speed = corpus.source(random, "speech"), log_uniform(random, 0.86, 1.16)
+    clips, speed = corpus.source(random, "speech"), log_uniform(random, 0.82, 1.18)
+    dryness = random.uniform(0.2, 1) * (random.random() < _DRIED)
+    longest_phrase = 4 if unusual or random.random() < 0.35 else 9
     sound = np.zeros(LENGTH, np.float32)
     start = 0 if random.random() < 0.45 else round(random.uniform(0, longest_pause + 0.5) * RATE)
     while start < LENGTH - RATE // 4:
@@ -39,16 +43,37 @@ def talk(random: Random, corpus: Corpus, longest_pause: float, unusual: bool) ->
             piece = normalised(_unusual_voice(random, corpus, clip, length))
             piece *= from_decibels(random.normal(1, 4))
         else:
-            length = min(round(random.uniform(1.5, 4 if unusual else 9) * RATE), LENGTH - start)
+            length = min(round(random.uniform(1, longest_phrase) * RATE), LENGTH - start)
             samples = clip.samples if clip.snr > _CLEAN_SNR else clip.denoised
             piece = excerpt(random, samples, length, speed) * from_decibels(random.normal(0, 2.5))
+            piece = dried(piece, dryness)
         if start == 0 and random.random() < 0.7:  # A stream may open in the middle of a word.
             piece = piece[FADE:]
         sound[start : start + len(piece)] = piece
         start += len(piece) + round(random.uniform(0, longest_pause) * RATE)
     if random.random() < 0.65:
         sound = with_treble(sound, 7000 * min(speed, 1))
-    return equalised(random, sound, random.uniform(1, 4))
+    if random.random() < _CLOSE:  # A directional microphone lifts the bass of what is near it.
+        bass = signal.butter(1, log_uniform(random, 60, 250), fs=RATE, output="sos")
+        sound = sound + np.float32(signal.sosfilt(bass, sound) * random.uniform(0.5, 4))
+    return equalised(random, sound, random.uniform(1, 5))
+
+
+def dried(speech: np.ndarray, depth: float) -> np.ndarray:
+    """With steeper decays, by a downward expander in each bin.
+
+    Most talkers were recorded at home. As targets, their rooms would teach the network to fill the
+    gaps in a studio voice with noise.
+    """
+    if not depth or len(speech) < _FRAME:
+        return speech
+    framing = {"nperseg": 384, "noverlap": 288}
+    spectra = signal.stft(speech, **framing)[2]
+    levels = 10 * np.log10(ndimage.uniform_filter(np.abs(spectra) ** 2, (5, 2)).clip(1e-14))
+    released = levels + _RELEASE_DB * np.arange(levels.shape[1], dtype=np.float32)
+    below_peak = np.maximum.accumulate(released, axis=1) - released
+    gain = from_decibels(-depth * (below_peak - 3).clip(0, 25))
+    return signal.istft(spectra * gain, **framing)[1][: len(speech)]
 
 
 def _unusual_voice(random: Random, corpus: Corpus, speech: Clip, length: int) -> np.ndarray:
