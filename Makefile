@@ -5,7 +5,8 @@ WEIGHTS ?= service/dereverb/dsp/methods/$(NETWORK:live=net)/weights.npz
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # With these, glibc keeps a step's large arrays for the next, and does not map them afresh.
-TRAIN := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 \
+# One arena lets the thread that makes scenes reuse that memory too.
+TRAIN := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
 	$(BIN)/python -m training.train
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 

@@ -1,5 +1,6 @@
 """Training needs PyTorch, which the product does not. What leads up to it is tested without."""
 
+import itertools
 import json
 import shutil
 import subprocess
@@ -9,17 +10,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from scipy.signal import butter, sosfilt
 
 import dereverb
 from dereverb.dsp.methods.net import network as runtime
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.studio import network as studio_runtime
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
-from tests.support.sounds import RATE, ROOT, agreement_db, scene
+from tests.support.sounds import RATE, ROOT, agreement_db, level_db, scene
 from training import corpus
 from training.examples import observe
 from training.noises import coming_and_going
 from training.scenes import KINDS, make_scene
+from training.voices import dried
 
 
 @pytest.fixture(scope="module")
@@ -91,6 +94,25 @@ def test_some_noises_start_or_stop_within_a_scene():
     assert (gains == 1).all(axis=1).mean() > 0.5
 
 
+def test_drying_a_talker_shortens_a_decay_and_leaves_a_held_sound():
+    seconds = np.arange(RATE) / RATE
+    held = sum(np.sin(2 * np.pi * hz * seconds) for hz in range(150, 3000, 150))
+    sound = np.float32(held * 10 ** (-15 * (seconds - 0.5).clip(0)))  # 300 dB a second.
+    drier, tail = dried(sound, 1), slice(9600, 11_200)
+    assert agreement_db(sound[800:7200], drier[800:7200]) > 30
+    assert level_db(drier[tail]) < level_db(sound[tail]) - 8
+
+
+def test_prefetched_examples_come_in_order_and_a_failure_is_raised(torch):
+    from training.batches import prefetching
+
+    numbers = itertools.count(-20)
+    with prefetching(lambda: 1 / next(numbers)) as next_example:
+        assert [next_example() for _ in range(20)] == [1 / n for n in range(-20, 0)]
+        with pytest.raises(ZeroDivisionError):
+            next_example()
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_example_depends_on_its_seed_alone(corpora, kind):
     def spectra(seed):
@@ -135,7 +157,9 @@ def test_training_sees_what_the_product_computes(torch, corpora, recipe, method)
     saved = checkpoints.load(runtime.WEIGHTS if method == "smif-net" else studio_runtime.WEIGHTS)
     target, theirs = train.enhance(train.restore(saved, recipe.network), recipe.observe(made))
     ours = dereverb.enhance(made.heard, RATE, method=method)[: len(theirs)]
-    assert agreement_db(made.target[: len(target)], target * made.level) > 60
+    heard_band = butter(4, 7800, fs=RATE, output="sos")  # The networks have no bin at 8 kHz itself.
+    wanted, given = sosfilt(heard_band, [made.target[: len(target)], target * made.level])
+    assert agreement_db(wanted, given) > 60
     assert agreement_db(theirs[RATE:] * made.level, ours[RATE:]) > (
         30 if method == "smif-net" else 15
     )
@@ -180,3 +204,18 @@ def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
     assert (step, next_step) == (2, 3)
     assert 0 < np.abs(second - first).max() < 0.02
     assert (folder / "new.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]
+
+
+def test_a_run_with_two_ends_gives_the_mean_of_both(torch, folder, corpora):
+    work = folder / "work"
+    flags = "--name twice --steps 2 4 --rows 1 --pool 2 --validation 0"
+    command = [sys.executable, "-m", "training.train", folder, work, *flags.split()]
+    subprocess.run(command, cwd=ROOT, check=True)
+
+    def weights(name):
+        with np.load(work / f"{name}.npz") as saved:
+            return saved["embed.weight"]
+
+    first, second = weights("twice-2"), weights("twice-4")
+    assert np.abs(second - first).max() > 1e-5
+    assert np.array_equal(weights("twice"), (first + second) / 2)

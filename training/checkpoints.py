@@ -1,6 +1,7 @@
 """A network's weights as a file. The product reads the same file, and a run resumes from it."""
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,3 +28,8 @@ def load(path: Path) -> Checkpoint:
     with np.load(path) as stored:
         weights = {name: torch.from_numpy(stored[name]) for name in stored if name != "about"}
         return Checkpoint(**json.loads(str(stored["about"])), weights=weights)
+
+
+def mean_weights(paths: Iterable[Path]) -> dict[str, torch.Tensor]:
+    saved = [load(path).weights for path in paths]
+    return {name: sum(each[name] for each in saved) / len(saved) for name in saved[0]}

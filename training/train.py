@@ -35,14 +35,21 @@ class Recipe(NamedTuple):
     kinds: dict[str, int]
     chunk: int  # Frames in a step.
     rows: int  # Scenes in a step.
-    steps: int
+    # The steps at which the rate has cooled down. The result is the mean of the weights at them.
+    ends: tuple[int, ...]
     rate: float
 
 
 RECIPES = {
-    "live": Recipe(Network, observe, KINDS, chunk=66, rows=16, steps=110_000, rate=2e-3),
+    "live": Recipe(Network, observe, KINDS, chunk=66, rows=16, ends=(110_000, 118_000), rate=2e-3),
     "studio": Recipe(
-        studio.Network, studio.observe, studio.KINDS, LOOK_AHEAD, rows=8, steps=60_000, rate=1.6e-3
+        studio.Network,
+        studio.observe,
+        studio.KINDS,
+        LOOK_AHEAD,
+        rows=8,
+        ends=(60_000,),
+        rate=1.6e-3,
     ),
 }
 
@@ -66,8 +73,10 @@ def enhance(network: Network, example: Example) -> tuple[np.ndarray, np.ndarray]
 
 def train(arguments: argparse.Namespace) -> None:
     recipe = RECIPES[arguments.network]
-    given = {name: getattr(arguments, name) for name in ("rows", "steps", "rate")}
+    given = {"rows": arguments.rows, "ends": arguments.steps, "rate": arguments.rate}
     recipe = recipe._replace(**{name: each for name, each in given.items() if each is not None})
+    if arguments.minutes:  # One cool-down, which the clock ends.
+        recipe = recipe._replace(ends=recipe.ends[-1:])
     path = arguments.work / f"{arguments.name or arguments.network}.npz"
     training, held_out = corpus.load(arguments.audio, arguments.work)
     network, done = _resume(path, recipe, _from_flags(Shape, arguments))
@@ -78,9 +87,12 @@ def train(arguments: argparse.Namespace) -> None:
         return recipe.observe(scene, random_cuts(for_scenes, scene))
 
     with prefetching(make_example) as next_example:
-        pool = min(arguments.pool, recipe.rows * (recipe.steps - done))
+        pool = min(arguments.pool, recipe.rows * (recipe.ends[-1] - done))
         batches = Batches(next_example, network.new_state(1), for_batches, pool, recipe.chunk)
-        network = _optimise(network, batches, recipe, done, path, arguments)
+        for end in (end for end in recipe.ends if end > done):
+            steps = range(done + 1, end + 1)
+            network, done = _optimise(network, batches, recipe, steps, path, arguments), end
+            _keep_mean(network, path, recipe.ends, end)
     if arguments.validation:
         scenes = validation_scenes(held_out, arguments.validation)
         print(score((scene, *enhance(network, recipe.observe(scene, ()))) for scene in scenes))
@@ -99,21 +111,32 @@ def _resume(path: Path, recipe: Recipe, shape: Shape) -> tuple[Network, int]:
     return network, 0
 
 
+def _keep_mean(network: Network, path: Path, ends: tuple[int, ...], end: int) -> None:
+    """Keeps the weights at an end. At the last, the mean of all that were kept replaces them."""
+    if len(ends) == 1:
+        return
+    kept = {each: path.with_stem(f"{path.stem}-{each}") for each in ends}
+    checkpoints.save(kept[end], network, end)
+    if end == ends[-1]:
+        network.load_state_dict(checkpoints.mean_weights(filter(Path.exists, kept.values())))
+        checkpoints.save(path, network, end)
+
+
 def _optimise(
     network: Network,
     batches: Batches,
     recipe: Recipe,
-    done: int,
+    steps: range,
     path: Path,
     arguments: argparse.Namespace,
 ) -> Network:
-    """Takes the remaining steps. What it saves and returns is a running average of the weights."""
+    """Cools down to the last step. It saves and returns a running average of the weights."""
     average = AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(arguments.averaging))
     optimiser, loss = Optimiser(network, recipe.rate), _from_flags(Loss, arguments)
     began, losses = time.process_time(), []
     start = began
-    for step in range(done + 1, recipe.steps + 1):
-        progress = step / recipe.steps
+    for step in steps:
+        progress = step / steps[-1]
         if arguments.minutes:
             progress = min((time.process_time() - start) / 60 / arguments.minutes, 1)
         features, spectra, state = batches.draw(recipe.rows)
@@ -147,7 +170,7 @@ def main() -> None:
     parser.add_argument("work", type=Path, help="for the decoded audio and the checkpoint")
     parser.add_argument("--network", choices=RECIPES, default="live")
     parser.add_argument("--name", help="of the checkpoint, if not the network's")
-    parser.add_argument("--steps", type=int)
+    parser.add_argument("--steps", type=int, nargs="+", help="with several, it averages the ends")
     parser.add_argument("--minutes", type=float, help="of CPU time, to compare designs fairly")
     parser.add_argument("--validation", type=int, default=5, help="rounds of 16 scenes")
     parser.add_argument("--threads", type=int, default=1)
@@ -161,6 +184,8 @@ def main() -> None:
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, default=field.default)
     arguments = parser.parse_args()
+    if arguments.steps and arguments.steps != sorted(set(arguments.steps)):
+        parser.error("--steps count from the start of the run, so give them in rising order")
     torch.set_num_threads(arguments.threads)
     torch.set_flush_denormal(True)
     train(arguments)
