@@ -5,6 +5,7 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -89,9 +90,10 @@ def train(arguments: argparse.Namespace) -> None:
     with prefetching(make_example) as next_example:
         pool = min(arguments.pool, recipe.rows * (recipe.ends[-1] - done))
         batches = Batches(next_example, network.new_state(1), for_batches, pool, recipe.chunk)
-        for end in (end for end in recipe.ends if end > done):
-            steps = range(done + 1, end + 1)
-            network, done = _optimise(network, batches, recipe, steps, path, arguments), end
+        stops = [done, *(end for end in recipe.ends if end > done)]
+        for start, end in pairwise(stops):
+            steps = range(start + 1, end + 1)
+            network = _optimise(network, batches, recipe, steps, path, arguments)
             _keep_mean(network, path, recipe.ends, end)
     if arguments.validation:
         scenes = validation_scenes(held_out, arguments.validation)
