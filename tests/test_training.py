@@ -219,3 +219,12 @@ def test_a_run_with_two_ends_gives_the_mean_of_both(torch, folder, corpora):
     first, second = weights("twice-2"), weights("twice-4")
     assert np.abs(second - first).max() > 1e-5
     assert np.array_equal(weights("twice"), (first + second) / 2)
+
+
+def test_a_resumed_run_says_which_end_its_mean_lacks(torch, folder, corpora):
+    work = folder / "work"
+    flags = "--name moved --rows 1 --pool 2 --validation 0 --steps 1"
+    command = [sys.executable, "-m", "training.train", folder, work, *flags.split()]
+    subprocess.run(command, cwd=ROOT, check=True)
+    said = subprocess.check_output([*command, "2"], cwd=ROOT, text=True)
+    assert f"leaves out step 1, because {work / 'moved-1.npz'} is missing" in said

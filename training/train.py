@@ -120,7 +120,10 @@ def _keep_mean(network: Network, path: Path, ends: tuple[int, ...], end: int) ->
     kept = {each: path.with_stem(f"{path.stem}-{each}") for each in ends}
     checkpoints.save(kept[end], network, end)
     if end == ends[-1]:
-        network.load_state_dict(checkpoints.mean_weights(filter(Path.exists, kept.values())))
+        found = {step: file for step, file in kept.items() if file.exists()}
+        for step in kept.keys() - found.keys():
+            print(f"The mean leaves out step {step}, because {kept[step]} is missing.")
+        network.load_state_dict(checkpoints.mean_weights(found.values()))
         checkpoints.save(path, network, end)
 
 
