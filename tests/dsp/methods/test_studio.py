@@ -30,6 +30,16 @@ def test_it_is_clearer_than_the_live_network(audio, mics):
     assert stoi(direct, studio(heard), RATE) > stoi(direct, live(heard), RATE) + 0.005
 
 
+@pytest.mark.parametrize("mics", [1, 8])
+def test_one_second_is_enough_to_beat_the_live_network(audio, mics):
+    far, gains = scenes.build(audio, "far"), []
+    for turn in far.turns[::2]:
+        second = slice(turn.start + RATE, turn.start + 2 * RATE)
+        heard, direct = far.samples[second, :mics], far.reference[second]
+        gains.append(stoi(direct, studio(heard), RATE) - stoi(direct, live(heard), RATE))
+    assert np.mean(gains) > 0
+
+
 @pytest.mark.parametrize(("mics", "rate"), [(1, 8000), (3, 44_100), (16, RATE)])
 def test_any_array_at_any_rate_gains(mics, rate):
     heard, direct = scene(3.0, mics, rate)
