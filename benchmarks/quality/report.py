@@ -68,7 +68,7 @@ def whisper(measure: Measure, _: Path) -> str:
 
 def front_ends(measure: Measure, _: Path) -> str:
     """The same with other settings, and in other scenes."""
-    systems = "unprocessed", _ROUTE, REHEARSED
+    systems = "unprocessed", _ROUTE, "studio at 0.8", REHEARSED
     far = [Case("far", system, 1) for system in (*systems, FOR_RECOGNITION)]
     return _words(measure, far + [Case("noise", system, 1) for system in systems])
 
