@@ -206,11 +206,16 @@ def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
     assert (folder / "new.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]
 
 
+def train_briefly(folder, flags):
+    """Returns what the run printed."""
+    flags += " --rows 1 --pool 2 --validation 0"
+    command = [sys.executable, "-m", "training.train", folder, folder / "work", *flags.split()]
+    return subprocess.check_output(command, cwd=ROOT, text=True)
+
+
 def test_a_run_with_two_ends_gives_the_mean_of_both(torch, folder, corpora):
     work = folder / "work"
-    flags = "--name twice --steps 2 4 --rows 1 --pool 2 --validation 0"
-    command = [sys.executable, "-m", "training.train", folder, work, *flags.split()]
-    subprocess.run(command, cwd=ROOT, check=True)
+    train_briefly(folder, "--name twice --steps 2 4")
 
     def weights(name):
         with np.load(work / f"{name}.npz") as saved:
@@ -223,8 +228,6 @@ def test_a_run_with_two_ends_gives_the_mean_of_both(torch, folder, corpora):
 
 def test_a_resumed_run_says_which_end_its_mean_lacks(torch, folder, corpora):
     work = folder / "work"
-    flags = "--name moved --rows 1 --pool 2 --validation 0 --steps 1"
-    command = [sys.executable, "-m", "training.train", folder, work, *flags.split()]
-    subprocess.run(command, cwd=ROOT, check=True)
-    said = subprocess.check_output([*command, "2"], cwd=ROOT, text=True)
+    train_briefly(folder, "--name moved --steps 1")
+    said = train_briefly(folder, "--name moved --steps 1 2")
     assert f"leaves out step 1, because {work / 'moved-1.npz'} is missing" in said
