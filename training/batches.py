@@ -13,7 +13,7 @@ from torch import Tensor
 from training.examples import FRAMES, Example
 from training.model import State
 
-_PASSES = 2  # Over each scene. Making one costs nearly as much as a pass.
+_PASSES = 3  # Over each scene. Making one costs most of what a pass does.
 _CONTINUES = 0.15  # The share of passes that inherit a state, as a long stream does.
 _PREFETCHED = 8
 
@@ -78,7 +78,7 @@ class Batches:
         spectra = np.stack([example.spectra[frames] for example, frames in chunks], axis=1)
         states = zip(*(each.state for each in self._drawn), strict=True)
         state = [torch.cat(parts) for parts in states]
-        return torch.from_numpy(features).float(), torch.from_numpy(spectra), state
+        return torch.from_numpy(features), torch.from_numpy(spectra), state
 
     def advance(self, state: State) -> None:
         """Takes the state at the end of the batch that was drawn last."""

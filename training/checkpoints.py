@@ -1,8 +1,7 @@
 """A network's weights as a file. The product reads the same file, and a run resumes from it."""
 
 import json
-from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,14 @@ class Checkpoint:
     shape: dict[str, int]
     step: int
     weights: dict[str, torch.Tensor]
+    runs: list[dict] = field(default_factory=list)  # The data, settings and commit of each stretch.
 
 
-def save(path: Path, network: nn.Module, step: int) -> None:
+def save(path: Path, network: nn.Module, step: int, runs: list[dict]) -> None:
     arrays = {name: weights.contiguous().numpy() for name, weights in network.state_dict().items()}
+    about = {"shape": vars(network.shape), "step": step, "runs": runs}
     with path.with_suffix(".part").open("wb") as file:
-        np.savez(file, **arrays, about=json.dumps({"shape": vars(network.shape), "step": step}))
+        np.savez(file, **arrays, about=json.dumps(about))
     path.with_suffix(".part").replace(path)
 
 
@@ -28,8 +29,3 @@ def load(path: Path) -> Checkpoint:
     with np.load(path) as stored:
         weights = {name: torch.from_numpy(stored[name]) for name in stored if name != "about"}
         return Checkpoint(**json.loads(str(stored["about"])), weights=weights)
-
-
-def mean_weights(paths: Iterable[Path]) -> dict[str, torch.Tensor]:
-    saved = [load(path).weights for path in paths]
-    return {name: sum(each[name] for each in saved) / len(saved) for name in saved[0]}

@@ -4,7 +4,8 @@ import hashlib
 import json
 import multiprocessing
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -33,7 +34,8 @@ _KINDS = {
     "room": r"rooms/",
 }
 _NEEDED = "speech", "noise"
-_HELD_OUT = slice(1, None, 14)  # Of each kind's sources.
+_HELD_OUT_ONE_IN = 14
+_LONGEST_TALKER = 110 * RATE  # More speech than this does not get a talker drawn more often.
 _SONG_SECONDS = 12
 
 
@@ -47,8 +49,8 @@ class Clip:
 class Corpus:
     """Clips by kind, and within a kind by source: a talker, or one recording of noise."""
 
-    def __init__(self, sources: dict[str, list[list[Clip]]]) -> None:
-        self._sources = {kind: each for kind, each in sources.items() if each}
+    def __init__(self, sources: dict[str, dict[str, list[Clip]]]) -> None:
+        self._sources = {kind: list(named.values()) for kind, named in sources.items()}
         self._odds = {
             kind: np.array([_weight(kind, clips) for clips in each])
             for kind, each in self._sources.items()
@@ -72,7 +74,8 @@ def _weight(kind: str, clips: list[Clip]) -> float:
         return 1
     length = sum(len(clip.samples) for clip in clips)
     if kind == "speech":
-        return length * np.interp(np.mean([clip.snr for clip in clips]), [18, 38], [0.05, 1])
+        cleanness = np.interp(np.mean([clip.snr for clip in clips]), [18, 38], [0.05, 1])
+        return min(length, _LONGEST_TALKER) * cleanness
     return length**0.6
 
 
@@ -87,32 +90,46 @@ def recordings(audio: Path) -> dict[Path, str]:
     return found
 
 
-def load(audio: Path, cache: Path) -> tuple[Corpus, Corpus]:
+def is_held_out(source: str) -> bool:
+    """By its name alone, so that no source changes sides when files are added."""
+    digest = hashlib.sha256(source.encode()).digest()
+    return int.from_bytes(digest[:4]) % _HELD_OUT_ONE_IN == 0
+
+
+def describe(folders: Sequence[Path]) -> dict[str, object]:
+    """What a weights file records of its data: the files of each kind, and a digest of them all."""
+    digest, counts = hashlib.sha256(), Counter()
+    for folder in folders:
+        for path, kind in recordings(folder).items():
+            digest.update(path.relative_to(folder).as_posix().encode() + path.read_bytes())
+            counts[kind] += 1
+    return {"files": dict(counts), "sha256": digest.hexdigest()}
+
+
+def load(folders: Sequence[Path], cache: Path) -> tuple[Corpus, Corpus]:
     """The corpus for training and the one for validation. No source is in both."""
-    files = recordings(audio)
-    listing = repr([(path.relative_to(audio), path.stat().st_size) for path in files])
+    files = {path: kind for folder in folders for path, kind in recordings(folder).items()}
+    listing = repr(describe(folders))
     listing += Path(__file__).read_text()  # A change to how clips are prepared decodes them again.
     index = cache / f"corpus-{hashlib.sha256(listing.encode()).hexdigest()[:12]}.json"
     if not index.exists():
         _decode(files, index)
     entries = json.loads(index.read_text())
     packed = np.asarray(np.memmap(index.with_suffix(".f16"), np.float16, "r")) if entries else []
-    kinds = defaultdict(lambda: defaultdict(list))
+    training, held_out = (defaultdict(lambda: defaultdict(list)) for _ in range(2))
     for kind, source, start, denoised_start, length, snr in entries:
         versions = (packed[each : each + length] for each in (start, denoised_start))
-        kinds[kind][source].append(Clip(*versions, snr))
+        part = held_out if is_held_out(source) else training
+        part[kind][source].append(Clip(*versions, snr))
     for kind in _NEEDED:
-        if len(kinds[kind]) < 2:
+        if not (training[kind] and held_out[kind]):
             raise SystemExit(
-                f"{audio / kind} holds sound from {len(kinds[kind])} source(s), and two at least "
-                f"are needed. Fill it with {', '.join(_SUFFIXES)} files, and number a talker's "
-                "like 19-001.flac."
+                f"{folders[0] / kind} has {len(training[kind])} source(s) to train on and "
+                f"{len(held_out[kind])} to validate on, and needs both. About one name in "
+                f"{_HELD_OUT_ONE_IN} is held out, so add more {', '.join(_SUFFIXES)} files. "
+                "Number a talker's like 19-001.flac."
             )
-    training = {kind: list(sources.values()) for kind, sources in kinds.items()}
-    validation = {kind: sources[_HELD_OUT] for kind, sources in training.items()}
-    for sources in training.values():
-        del sources[_HELD_OUT]
-    return Corpus(training), Corpus(validation)
+    return Corpus(training), Corpus(held_out)
 
 
 def _decode(files: dict[Path, str], index: Path) -> None:

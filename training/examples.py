@@ -1,5 +1,6 @@
 """Scenes as the live network will see them, by the product's own code."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,12 +9,13 @@ import numpy as np
 from dereverb.dsp.echo.canceller import EchoCanceller
 from dereverb.dsp.methods.base import Echo, Setup
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES, TILES, FeatureTracker
-from dereverb.dsp.methods.net.linear import linear_stage
+from dereverb.dsp.methods.net.linear import LinearStage, without_offset
+from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.stft import BATCH, SMIF_WINDOW, Analyser, Framing
 from dereverb.options import Options
 from training.corpus import RATE
-from training.scenes import Scene
-from training.signals import LENGTH, Random
+from training.scenes import CONVERSATIONS, Scene
+from training.signals import LENGTH, Random, from_decibels
 
 FRAMING = Framing.at(RATE, SMIF_WINDOW)
 FRAMES = LENGTH // FRAMING.hop
@@ -24,8 +26,8 @@ _SHORT_DELAY = 0.1  # An echo this prompt can be told from a talker before the c
 @dataclass(frozen=True)
 class Example:
     features: np.ndarray  # (frames, BANDS, FEATURES)
-    # (frames, kinds, bins), over the scene's level: the linear stage, the reference, and last the
-    # target. All are zero in a frame that no network could be expected to get right.
+    # (frames, kinds, bins), over the scene's level: the linear stage, the reference, the tracked
+    # beam, and last the target. All are zero in a frame that no network could get right.
     spectra: np.ndarray
     cuts: tuple[int, ...] = ()  # Frames at which it starts afresh, as a new stream or file does.
 
@@ -58,15 +60,33 @@ def analyse(scene: Scene) -> Analysis:
                 echo.removed[frames] = known.removed[:, :bins]
                 echo.playback[frames] = known.playback[:, :bins]
         heard[frames] = spectra[:, :, :bins]
-    weights = np.float32(is_fair[:, None, None] * RATE / (scene.rate * scene.level))
-    return Analysis(
-        Setup(scene.mics, low, Options()), heard, echo if canceller else None, target, weights
-    )
+    evening = np.broadcast_to(scene.evening, LENGTH)[:: FRAMING.hop]
+    weights = np.float32(is_fair * evening * RATE / (scene.rate * scene.level))[:, None, None]
+    setup = Setup(scene.mics, low, Options(voices="nearest" if scene.nearest else "all"))
+    heard, target = without_offset(heard, bins), without_offset(target, bins)
+    return Analysis(setup, heard, echo if canceller else None, target, weights)
+
+
+def nearest_levels(scene: Scene, heard: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """The level that the product would remember, which it takes from the network's own output.
+
+    Here the target stands in for that output, with the errors that a network makes.
+    """
+    if not scene.nearest:
+        return None
+    random = np.random.default_rng(zlib.crc32(scene.target.tobytes()))
+    voice = NearestVoice()
+    if scene.earlier is not None:
+        voice.hear(analyse(replace(scene, target=scene.earlier)).target)
+    left_over = heard[:, 0] * np.float32(from_decibels(-random.uniform(20, 45)))
+    error = from_decibels(random.normal(0, 2)) ** 2
+    return voice.hear(target + left_over) * np.float32(error)
 
 
 def random_cuts(random: Random, scene: Scene) -> tuple[int, ...]:
     """Short clips and first words would be rare in whole scenes."""
-    is_cut = scene.kind != "echo" and random.random() < (0.45 if scene.mics == 1 else 0.25)
+    needs_past = scene.kind in ("echo", *CONVERSATIONS)
+    is_cut = not needs_past and random.random() < (0.45 if scene.mics == 1 else 0.25)
     return tuple(frame for frame in _CUTS if is_cut and random.random() < 0.6)
 
 
@@ -82,13 +102,13 @@ def half_precision(features: np.ndarray) -> np.ndarray:
 def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
     setup, heard, echo, target, weights = analyse(scene)
     features = np.empty((FRAMES, BANDS, FEATURES), np.float16)
-    spectra = np.zeros((FRAMES, 3, len(BAND_OF_BIN)), np.complex64)
+    spectra = np.zeros((FRAMES, 4, len(BAND_OF_BIN)), np.complex64)
     for part in parts_between(cuts):
-        linear, tracker = (
-            linear_stage(setup).process(heard[part]),
-            FeatureTracker(setup.framing.tiles),
-        )
-        features[part] = half_precision(tracker.process(heard[part], linear, echo and echo[part]))
-        kinds = linear.output, heard[part, 0], target[part]
+        linear, tracked = LinearStage(setup).process(heard[part])
+        nearest = nearest_levels(scene, heard[part], target[part])
+        tracker = FeatureTracker(setup.framing.tiles)
+        seen = tracker.process(heard[part], linear, tracked, echo[part] if echo else None, nearest)
+        features[part] = half_precision(seen)
+        kinds = linear.output, heard[part, 0], (tracked or linear).output, target[part]
         spectra[part, :, : heard.shape[2]] = np.stack(kinds, axis=1)
     return Example(features, spectra * weights, cuts)

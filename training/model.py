@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
-from dereverb.dsp.methods.net.network import GATHER_SCALE, MAX_GAIN
+from dereverb.dsp.methods.net.network import GATHER_SCALE, MASKS, MAX_GAIN
 
 PATCH = 4  # Bands at each position of the outer layers.
 State = list[Tensor]  # Each LSTM's hidden state and then its cell, as (rows, positions, units).
@@ -77,8 +77,8 @@ class Network(nn.Module):
             self.full_band = Recurrence(shape.full_band, shape.full_band, everything)
         self.up = nn.Linear(shape.inner, 2 * shape.outer)
         self.decode = FrequencyConvolution(shape.outer, shape.outer)
-        self.head = nn.Linear(shape.outer, 2 * PATCH)
-        self.direct = nn.Linear(PATCH * FEATURES, 2 * PATCH, bias=False)
+        self.head = nn.Linear(shape.outer, MASKS * PATCH)
+        self.direct = nn.Linear(PATCH * FEATURES, MASKS * PATCH, bias=False)
         nn.init.zeros_(self.direct.weight)
 
     def new_state(self, rows: int) -> State:
@@ -88,11 +88,13 @@ class Network(nn.Module):
         return [torch.zeros(rows, *size) for size in sizes for _ in range(2)]
 
     def forward(self, features: Tensor, state: State) -> tuple[Tensor, State]:
-        """(frames, rows, BANDS, FEATURES) in; two logits for each band out, and the new state."""
+        """(frames, rows, BANDS, FEATURES) in; MASKS logits for each band out, and the new state."""
         frames, rows = features.shape[:2]
         patches = features.view(frames, rows, -1, PATCH * FEATURES)
         decoded, new_state = self.trunk(self.embed(patches), state)
-        return (self.head(decoded) + self.direct(patches)).view(frames, rows, BANDS, 2), new_state
+        return (self.head(decoded) + self.direct(patches)).view(
+            frames, rows, BANDS, MASKS
+        ), new_state
 
     def trunk(self, embedded: Tensor, state: State) -> tuple[Tensor, State]:
         (frames, rows), new_state = embedded.shape[:2], []
@@ -109,16 +111,25 @@ class Network(nn.Module):
 
     def enhance(self, logits: Tensor, spectra: Tensor) -> Tensor:
         """Takes the spectra of an `Example`."""
-        return apply_masks(logits, spectra[:, :, 0], spectra[:, :, 1])
+        gain, dry_mix, tracked_mix = logits.float().sigmoid().unbind(-1)
+        return weighted_sum(shares(gain, dry_mix, tracked_mix), spectra)
 
 
-def apply_masks(logits: Tensor, linear: Tensor, reference: Tensor) -> Tensor:
-    """A gain on a mix of the linear stage and the reference."""
-    gain, dry_mix = logits.float().sigmoid().unbind(-1)
-    dry, bands = gain * dry_mix, torch.from_numpy(BAND_OF_BIN)
-    parts = (gain - dry, linear), (dry, reference)
-    wet, dry = (
-        (MAX_GAIN * mask).index_select(-1, bands)[..., None] * torch.view_as_real(spectra)
-        for mask, spectra in parts
+def shares(gain: Tensor, dry_mix: Tensor, tracked_mix: Tensor) -> list[Tensor]:
+    """How much the masks take of the linear stage, the reference and the tracked beam."""
+    dry = MAX_GAIN * gain * dry_mix
+    wet = MAX_GAIN * gain - dry
+    tracked = wet * tracked_mix
+    return [wet - tracked, dry, tracked]
+
+
+def weighted_sum(weights: list[Tensor], spectra: Tensor) -> Tensor:
+    """Takes a weight for each band of the first few kinds of spectrum."""
+    # Repeating each for the real and the imaginary part keeps all the products contiguous.
+    band_of_part = torch.from_numpy(BAND_OF_BIN).repeat_interleave(2)
+    parts = torch.view_as_real(spectra).flatten(3)
+    total = sum(
+        weight.index_select(-1, band_of_part) * parts[:, :, kind]
+        for kind, weight in enumerate(weights)
     )
-    return torch.view_as_complex(wet + dry)
+    return torch.view_as_complex(total.unflatten(-1, (-1, 2)))

@@ -32,7 +32,8 @@ def steady_noise(random: Random, room: AnyRoom) -> np.ndarray:
     shape *= random_response(random, BINS, random.uniform(0, 5))
     if random.random() < 0.2:  # Mains hum, a fan or a whine.
         pitch = random.choice([50, 60, 100, 120, log_uniform(random, 40, 6000)])
-        tones = (np.arange(1, random.integers(2, 30)) * pitch * LENGTH / RATE).astype(int)
+        harmonics = np.arange(1, log_uniform(random, 2, 120))
+        tones = (harmonics * pitch * LENGTH / RATE).astype(int)
         shape[tones[tones < BINS]] *= random.uniform(0, 100, (tones < BINS).sum())
     noise = normalised(fft.irfft(room.diffuse_spectra(BINS) * shape[:, None], axis=0))
     if room.mics > 1:  # Each microphone's own hiss.

@@ -26,7 +26,7 @@ class Optimiser:
     def step(self, progress: float) -> None:
         """`progress` runs from 0 to 1. A resumed run warms up again, so it needs only weights."""
         self._steps += 1
-        rate = self._rate * min(self._steps / _WARM_UP_STEPS, 1, (1.005 - progress) / _COOL_DOWN)
+        rate = self._rate * min(self._steps / _WARM_UP_STEPS, 1, (1.002 - progress) / _COOL_DOWN)
         self._adam.param_groups[0]["lr"] = rate
         self._adam.step()
         for weights, momentum in zip(self._matrices, self._momenta, strict=True):

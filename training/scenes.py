@@ -6,6 +6,7 @@ import numpy as np
 import soxr
 from scipy import fft
 
+from training import talkers
 from training.corpus import RATE, Corpus
 from training.noises import coming_and_going, everyday_noise, music, steady_noise
 from training.rooms import AnyRoom, MeasuredRoom, Room, convolve
@@ -22,11 +23,13 @@ from training.signals import (
 )
 from training.voices import talk
 
-# The kinds of scene, and how often each is drawn.
-KINDS = {"noise": 32, "clean": 4, "voices": 4, "room": 20, "measured": 7, "array": 23, "echo": 10}
+BEHIND = "behind", "resumed"  # The kinds of scene that have a voice behind the nearest.
+CONVERSATIONS = "turns", *BEHIND
 _ARRAYS = {2: 46, 3: 8, 4: 20, 6: 7, 8: 18, 12: 1}
+_WALKED_ARRAYS = {1: 8, 2: 20, 3: 6, 4: 30, 6: 10, 8: 26}
+_SHARE_ON_ARRAYS = {"array": 1, "echo": 0.25, "turns": 0.2, "behind": 0.25, "resumed": 0.25}
+_SHARE_DRY = {"clean": 1, "voices": 1, "noise": 1, "echo": 0.4, "array": 0.05}
 _RATES = {16_000: 94, 8_000: 5, 11_025: 0.5, 12_000: 0.5}
-_UNUSUAL_VOICE, _SECOND_TALKER, _MOVING = 0.11, 0.18, 0.14  # Shares of scenes.
 
 
 @dataclass(frozen=True)
@@ -35,23 +38,31 @@ class Scene:
     rate: int
     mics: int
     heard: np.ndarray  # (samples, channels): the microphones, and then any playback.
-    target: np.ndarray  # The direct sound of all talkers at microphone 0.
+    target: np.ndarray  # The direct sound at microphone 0, of the talkers who are wanted.
     level: float  # The RMS that the target has, or would have if anybody spoke.
     echo_delay: float = 0  # Seconds.
+    evening: np.ndarray | float = 1.0  # At RATE: the gain that makes all turns equally loud.
+    nearest: bool = False  # Only the nearest talker is wanted...
+    earlier: np.ndarray | None = None  # ...who may have said this before the scene.
 
 
-def make_scene(random: Random, corpus: Corpus, kind: str, rate: int | None = None) -> Scene:
-    is_array = kind == "array" or (kind == "echo" and random.random() < 0.25)
-    mics = choose(random, _ARRAYS) if is_array else 1
-    is_measured = kind == "measured" and "room" in corpus
-    room = MeasuredRoom(random, corpus) if is_measured else Room(random, mics)
-    is_clean = kind in ("clean", "voices")
-    is_dry = is_clean or random.random() < {"noise": 1, "echo": 0.4, "array": 0.05}.get(kind, 0)
-    sound = _talkers(random, corpus, room, kind, is_dry)
-    level = max(float(sound[:, -1].std()), 0.3) if sound.any() else 1.0
+def make_scene(
+    random: Random, corpus: Corpus, kind: str, rate: int | None = None, nearest: bool = False
+) -> Scene:
+    room = _room(random, corpus, kind)
+    if kind == "turns":
+        said = talkers.in_turns(random, corpus, room)
+    elif kind in BEHIND:
+        said = talkers.one_behind(random, corpus, room, nearest, kind == "resumed")
+    else:
+        is_dry = random.random() < _SHARE_DRY.get(kind, 0)
+        said = talkers.together(random, corpus, room, kind, is_dry, nearest)
+    sound = said.sound
+    level = max(float((sound[:, -1] * said.evening).std()), 0.3) if sound.any() else 1.0
 
+    is_clean = kind in ("clean", "voices") or (kind in CONVERSATIONS and random.random() < 0.35)
     if not is_clean:
-        sound[:, :-1] += _noise(random, corpus, room, is_loud=kind == "noise")
+        sound[:, :-1] += _noise(random, corpus, room, kind)
     elif random.random() < 0.4:
         sound[:, :-1] += steady_noise(random, room) * from_decibels(-random.uniform(35, 60))
     playback, delay = [], 0.0
@@ -61,53 +72,37 @@ def make_scene(random: Random, corpus: Corpus, kind: str, rate: int | None = Non
         sound[:, :-1] += echo * from_decibels(random.uniform(-15, 20))
         playback = [played]
 
-    gain, rate = from_decibels(-random.uniform(18, 55)), rate or choose(random, _RATES)
+    gain = from_decibels(-random.uniform(18, 55))
+    rate = rate or choose(random, _RATES)
     sound = _record(random, sound, is_clean) * gain
     channels = np.column_stack([sound[:, :-1], *playback, sound[:, -1]]).astype(np.float32)
     if rate != RATE:
         channels = soxr.resample(channels, RATE, rate)
     heard = np.ascontiguousarray(channels[:, :-1])
-    return Scene(kind, rate, mics, heard, channels[:, -1], level * gain, delay)
-
-
-def _talkers(random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: bool) -> np.ndarray:
-    """At each microphone, with unit RMS at the first, and then the direct sound."""
-    count = 2 if random.random() < _SECOND_TALKER / (1 + is_dry) else 1
-    pause = 4 if count == 2 or random.random() < (0.6 if kind == "echo" else 0.3) else 0.8
-    sound = np.zeros((LENGTH, room.mics + 1), np.float32)
-    for talker in range(count):
-        is_unusual = kind == "voices" or (kind != "clean" and random.random() < _UNUSUAL_VOICE)
-        speech = talk(random, corpus, pause, is_unusual)
-        if is_dry and room.mics == 1 and random.random() < 0.9:
-            arrived = np.repeat(speech[:, None], 2, axis=1)
-        elif is_dry:
-            arrived = convolve(speech, room.responses(room.place(random.uniform(0.06, 0.25))))
-        elif isinstance(room, Room) and random.random() < _MOVING:
-            arrived = _moving(random, speech, room, random.uniform(0.7, 3), stride=0.025)
-        else:
-            distance = random.uniform(0.3, 3.2) if random.random() < 0.85 else random.uniform(3, 6)
-            arrived = convolve(speech, room.responses(room.place(distance)))
-        sound += normalised(arrived) * from_decibels(-talker * random.uniform(0, 12))
-    return normalised(sound) * (random.random() > (0.1 if kind == "echo" else 0.015))
-
-
-def _moving(
-    random: Random, sound: np.ndarray, room: AnyRoom, distance: float, stride: float
-) -> np.ndarray:
-    """To and fro between a few nearby places, each with reflections of its own."""
-    start, stride = room.place(distance), random.normal(0, stride, 3) * [1, 1, 0.2]
-    step = round(log_uniform(random, 0.1, 0.8) * RATE)
-    position = np.abs(np.arange(LENGTH, dtype=np.float32) / step % 8 - 4)
-    return sum(
-        convolve(sound * (1 - np.abs(position - n)).clip(0), room.responses(start + n * stride))
-        for n in range(5)
+    earlier = None if said.earlier is None else soxr.resample(said.earlier * gain, RATE, rate)
+    target = channels[:, -1]
+    return Scene(
+        kind, rate, room.mics, heard, target, level * gain, delay, said.evening, nearest, earlier
     )
 
 
-def _noise(random: Random, corpus: Corpus, room: AnyRoom, is_loud: bool) -> np.ndarray:
-    is_everyday = random.random() < (0.88 if is_loud else 0.45)
+def _room(random: Random, corpus: Corpus, kind: str) -> AnyRoom:
+    if kind == "walk":
+        return Room(random, choose(random, _WALKED_ARRAYS))
+    if random.random() < _SHARE_ON_ARRAYS.get(kind, 0):
+        return Room(random, choose(random, _ARRAYS))
+    if kind == "measured" and "room" in corpus:
+        return MeasuredRoom(random, corpus)
+    return talkers.random_room(random, corpus) if kind in CONVERSATIONS else Room(random, 1)
+
+
+def _noise(random: Random, corpus: Corpus, room: AnyRoom, kind: str) -> np.ndarray:
+    is_loud = kind == "noise"
+    is_everyday = random.random() < (0.88 if is_loud else 0.2 if kind in CONVERSATIONS else 0.45)
     steady_snr = random.uniform(12, 55) if is_everyday else random.uniform(5, 40) - 7 * is_loud
     noise = steady_noise(random, room) * from_decibels(-steady_snr)
+    if kind in CONVERSATIONS:  # Or it would bury the quieter talker.
+        noise *= from_decibels(-10)
     if random.random() < 0.5:
         noise *= coming_and_going(random)[:, None]
     if is_everyday:
@@ -135,7 +130,7 @@ def _loudspeaker(
     sound = np.pad(sound, (round(delay * RATE), RATE))[:LENGTH]
     distance = log_uniform(random, 0.08, 1)
     if random.random() < 0.5:  # The device is carried about, or something near it moves.
-        echo = _moving(random, sound, room, distance, log_uniform(random, 0.004, 0.06))
+        echo = talkers.swaying(random, sound, room, distance, log_uniform(random, 0.004, 0.06))
         echo *= from_decibels(random_curve(random, LENGTH, 8) * random.uniform(0, 3))[:, None]
     else:
         echo = convolve(sound, room.responses(room.place(distance)))
@@ -153,8 +148,8 @@ def _record(random: Random, sound: np.ndarray, is_clean: bool) -> np.ndarray:
         sound = fft.irfft(fft.rfft(sound, axis=0) * band[:, None].astype(np.float32), axis=0)
     if random.random() < 0.1:
         sound *= from_decibels(3 * random_curve(random, LENGTH, random.uniform(2, 12)))[:, None]
-    if not is_clean and random.random() < 0.03:
-        limit = random.uniform(2.5, 5)
+    if random.random() < (0.12 if is_clean else 0.03):
+        limit = np.quantile(np.abs(sound[:, 0]), 1 - log_uniform(random, 0.002, 0.05))
         sound[:, :-1] = sound[:, :-1].clip(-limit, limit)
     if not is_clean and random.random() < 0.04:
         steps = np.round(np.log1p(25 * np.abs(sound[:, :-1])) * 23) / 23

@@ -1,40 +1,63 @@
 """Scores a network on scenes of talkers, noises and rooms that it is not trained on."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
+import torch
 from pesq import PesqError, pesq
-from pystoi import stoi
 
 from training.corpus import RATE, Corpus
-from training.scenes import Scene, make_scene
+from training.examples import Example
+from training.losses import Loss, synthesise
+from training.model import Network
+from training.recipes import Recipe
+from training.scenes import make_scene
 
-_SHARES = {"noise": 6, "measured": 2, "room": 2, "array": 2, "echo": 1, "voices": 2, "clean": 1}
-
-
-def validation_scenes(corpus: Corpus, rounds: int) -> Iterator[Scene]:
-    """The same scenes every time, 16 in a round."""
-    for number, (kind, share) in enumerate(_SHARES.items()):
-        for index in range(share * rounds):
-            scene = make_scene(np.random.default_rng([number, index]), corpus, kind, RATE)
-            if scene.target.any():
-                yield scene
+_SHARE_PER_SCENE = 6  # A round has one scene for this much of a kind's share in training.
 
 
-def score(pairs: Iterator[tuple[Scene, np.ndarray, np.ndarray]]) -> str:
-    """Mean PESQ and STOI of (scene, target, output), by kind. Voices get their worst loss too."""
-    scores, losses = defaultdict(list), []
-    for scene, target, output in pairs:
-        if scene.kind == "voices":
-            losses.append(_worst_loss(target, output))
-        try:
-            scores[scene.kind].append((pesq(RATE, target, output), stoi(target, output, RATE)))
-        except PesqError:
-            continue
-    means = {kind: np.mean(each, axis=0) for kind, each in scores.items()}
-    parts = [f"{kind} {quality:.3f}/{clarity:.3f}" for kind, (quality, clarity) in means.items()]
-    return ", ".join([*parts, f"voices' worst second {np.mean(losses):.1f} dB"])
+@torch.no_grad()
+def enhance(network: Network, example: Example) -> tuple[torch.Tensor, torch.Tensor]:
+    """The target's spectra and the output's, as batches of one."""
+    features = torch.from_numpy(example.features)[:, None].float()
+    spectra = torch.from_numpy(example.spectra)[:, None]
+    logits, _ = network(features, network.new_state(1))
+    return spectra[:, :, -1], network.enhance(logits, spectra)
+
+
+class Validation:
+    """The same scenes every time."""
+
+    def __init__(self, corpus: Corpus, recipe: Recipe, rounds: int) -> None:
+        self._examples = defaultdict(list)
+        for kind, share in recipe.kinds.items():
+            for index in range(rounds * -(-share // _SHARE_PER_SCENE)):
+                random = np.random.default_rng([index, *kind.encode()])
+                scene = make_scene(random, corpus, kind, RATE, recipe.nearest)
+                example = recipe.observe(scene, ())
+                if example.spectra[:, -1].any():
+                    self._examples[kind].append(example)
+
+    def score(self, network: Network) -> str:
+        """Mean PESQ and loss, by kind. Voices get their worst second too."""
+        parts = []
+        for kind, examples in self._examples.items():
+            pairs = [enhance(network, example) for example in examples]
+            loss = np.mean([Loss()(output, target).item() for target, output in pairs])
+            sounds = [[synthesise(each)[0].numpy() for each in pair] for pair in pairs]
+            quality = np.nanmean([_pesq(*pair) for pair in sounds])
+            parts.append(f"{kind} {quality:.3f}/{loss:.4f}")
+            if kind == "voices":
+                worst = np.mean([_worst_loss(*pair) for pair in sounds])
+                parts.append(f"their worst second {worst:.1f} dB")
+        return ", ".join(parts)
+
+
+def _pesq(target: np.ndarray, output: np.ndarray) -> float:
+    try:
+        return pesq(RATE, target, output)
+    except PesqError:  # It found no speech.
+        return np.nan
 
 
 def _worst_loss(target: np.ndarray, output: np.ndarray) -> float:

@@ -33,6 +33,7 @@ MethodName = Literal[
     "smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "none", "studio"
 ]
 EncodingName = Literal["linear16", "linear24", "linear32", "float32", "mulaw", "alaw"]
+VoicesName = Literal["all", "nearest"]
 LayoutName = Literal["auto", "array", "separate", "surround"]
 # See the word error rates in docs/results.md.
 FOR_RECOGNITION: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
@@ -53,6 +54,8 @@ class StreamOptions(TypedDict, total=False):
     """One or two channels that carry what the device's loudspeaker plays, to cancel its echo."""
     strength: float
     """From 0 to 1: how much of the final mask of smif-beam, smif-net or studio is applied."""
+    voices: VoicesName
+    """For smif-net and studio: nearest keeps the nearest talker, and removes the voices behind."""
     denoise: bool
     """Also suppress steady noise, which the networks do by themselves."""
     output_rate: int | None
@@ -147,6 +150,9 @@ class Options(BaseModel):
     )
     strength: float = Field(
         1, ge=0, le=1, description="How much of the mask of smif-beam, smif-net or studio is used."
+    )
+    voices: Annotated[VoicesName, Caseless] = Field(
+        "all", description="smif-net and studio: nearest removes the voices behind the nearest."
     )
     layout: Annotated[LayoutName, Caseless] = Field(
         "auto", description="What the channels are: an array, one speaker each, or surround sound."

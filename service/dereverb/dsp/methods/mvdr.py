@@ -43,12 +43,9 @@ def mvdr_step(
     correlation, speech_power, interference, lower = beam
     mics = len(y)
     steering, weights = per_microphone(), per_microphone()
-    _track_interference(interference, y, noise / magnitude)
+    track_interference(interference, y, noise / magnitude)
     if refactor:
-        trace = as_real(TINY)
-        for m in range(mics):
-            trace += interference[m, m].real
-        factor(interference, trace * (_LOADING / mics), lower, mics)
+        factor_interference(interference, _LOADING, lower)
 
     speech_power[0] = _SPEECH_FORGETTING * speech_power[0] + speech * magnitude * magnitude
     for m in range(mics):
@@ -69,12 +66,22 @@ def mvdr_step(
 
 
 @step
-def _track_interference(interference: Complex2, y: Complex1, weight: Real) -> None:
+def track_interference(interference: Complex2, y: Complex1, weight: Real) -> None:
     """N ← λ N + weight · y yᴴ"""
     for i in range(len(y)):
         weighted = weight * y[i]
         for j in range(i + 1):
             interference[i, j] = ROOM_FORGETTING * interference[i, j] + weighted * conj(y[j])
+
+
+@step
+def factor_interference(interference: Complex2, loading: float, lower: Complex2) -> None:
+    """`loading` is a share of the mean diagonal."""
+    mics = len(interference)
+    trace = as_real(TINY)
+    for m in range(mics):
+        trace += interference[m, m].real
+    factor(interference, trace * (loading / mics), lower, mics)
 
 
 @step

@@ -4,10 +4,14 @@ All are causal, and are ratios, so the level does not matter. None depends on th
 microphones or on their places, which is why one network serves every array.
 """
 
+import math
+
 import numpy as np
 
 from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.beam import Linear
+from dereverb.dsp.methods.net import pitch
+from dereverb.dsp.methods.net.tracking import Tracked
 from dereverb.dsp.simd.compiling import Floats1, Floats2, Floats3, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.simd.lanes import (
@@ -21,6 +25,7 @@ from dereverb.dsp.simd.lanes import (
     Real,
     Real1,
     Real2,
+    Real3,
     as_complex,
     as_real,
     at_least,
@@ -43,7 +48,7 @@ _BAND_WIDTHS = np.repeat([1, 2, 4], [96, 48, 48])
 BANDS = len(_BAND_WIDTHS)
 BAND_OF_BIN = np.repeat(np.arange(BANDS), _BAND_WIDTHS)
 
-FEATURES = 16
+FEATURES = 22
 (
     _LEVEL,  # Of the linear stage, over the running level of the speech band.
     _MAGNITUDE,  # Of the reference, compressed.
@@ -61,6 +66,12 @@ FEATURES = 16
     _ECHO_TAIL,
     _PLAYBACK,
     _LEAST_ECHO,
+    _TRACKED_GAIN,  # The tracked beam over the linear stage.
+    _TRACKED_PHASE,
+    _OVER_BLOCKED,  # The tracked beam over what it would be if all sound came from elsewhere.
+    _NEAREST,  # The nearest voice's level over the running level.
+    _HARMONIC,  # Whether a harmonic of the likely pitch lies here.
+    _VOICING,
 ) = range(FEATURES)
 
 _MEMORY = 8  # What each bin remembers:
@@ -68,9 +79,11 @@ _MEAN, _SMOOTH, _FLOOR, _RECENT, _EARLIER, _TAIL, _HELD, _COUPLING = range(_MEMO
 _LEVEL_RATE, _MEAN_RATE, _SLOW_RATE, _FAST_RATE = 0.004, 0.008, 0.08, 0.25  # Per frame.
 _FLOOR_RISE, _COUPLING_RISE, _TAIL_DECAY = 1.015, 1.03, 0.85
 _SPEECH_TILES = 12  # Up to 4 kHz.
+SPEECH_BINS = _SPEECH_TILES * WIDTH
 _LIMIT = 3.9  # No feature is larger.
 _DEPTH = 1e-8  # Below the running level, all is silence.
 _TINY = 1e-30
+_ALL_VOICES = np.zeros(0, np.float32)
 
 _spectrum, _powers = scratch(COMPLEX, TILES + 2), scratch(REAL, TILES + 2)
 _tile_features = scratch(REAL, FEATURES)
@@ -81,24 +94,38 @@ class FeatureTracker:
         self._levels = np.zeros((2, 2), np.float32)  # Of the sound and of the playback.
         self._memory = zeros((tiles, _MEMORY), REAL)
         self._phases = zeros((tiles, 2), COMPLEX)
+        self._salience = zeros((pitch.PITCH_TILES,), REAL)
         self._no_echo = Echo.silent(0, tiles * WIDTH)
+        self._not_tracked = Tracked(self._no_echo.removed, self._no_echo.playback)
 
-    def process(self, spectra: Spectra, linear: Linear, echo: Echo | None) -> Samples:
-        """Returns (frames, BANDS, FEATURES), with zeros above the highest bin."""
-        features, echo = (
-            np.zeros((len(spectra), BANDS, FEATURES), np.float32),
-            echo or self._no_echo,
-        )
+    def process(
+        self,
+        spectra: Spectra,
+        linear: Linear,
+        tracked: Tracked | None = None,
+        echo: Echo | None = None,
+        nearest: Samples | None = None,
+    ) -> Samples:
+        """Returns (frames, BANDS, FEATURES), with zeros above the highest bin.
+
+        `nearest` is the nearest voice's level at each frame, if only that voice is wanted.
+        """
+        features = np.zeros((len(spectra), BANDS, FEATURES), np.float32)
+        echo = echo or self._no_echo
         _extract(
             spectra,
             linear.output,
             linear.gain,
             linear.residuals,
+            *(tracked or self._not_tracked),
             echo.removed,
             echo.playback,
+            _ALL_VOICES if nearest is None else nearest,
             self._levels,
             self._memory,
             self._phases,
+            pitch.combs(),
+            self._salience,
             features,
         )
         return features
@@ -110,11 +137,16 @@ def _extract(
     linear: Complex2,
     smif_gain: Real2,
     residuals: Complex3,
+    tracked: Complex2,
+    blocked: Real2,
     echo: Complex2,
     playback: Real2,
+    nearest: Floats1,
     levels: Floats2,
     memory: Real2,
     phases: Complex2,
+    combs: Real3,
+    salience: Real1,
     features: Floats3,
 ) -> None:
     mode = flush_denormals()
@@ -131,6 +163,7 @@ def _extract(
         silence, age = level * _DEPTH + _TINY, levels[0, 1]
         for t in range(tiles + 2):
             p[t] += silence
+        over_level = math.log10(nearest[frame] / level + 1e-2) if len(nearest) else 0
 
         for t in range(tiles):
             linear_power, phase = p[t + 1], _phase(x[t + 1])
@@ -149,8 +182,32 @@ def _extract(
             removed = power(from_bins(echo[frame, t])) if len(echo) else as_real(0)
             played = playback[frame, t] / playback_level if len(echo) else as_real(0)
             _compare_with_echo(out, memory[t], input_power, removed, played)
+            out[_TRACKED_GAIN] = out[_TRACKED_PHASE] = out[_OVER_BLOCKED] = as_real(0)
+            if len(tracked):
+                beam = from_bins(tracked[frame, t])
+                beam_power = power(beam) + silence
+                out[_TRACKED_GAIN] = 1.5 * _bels(beam_power / linear_power)
+                out[_TRACKED_PHASE] = 1.5 - 1.5 * (phase * conj(_phase(beam))).real
+                out[_OVER_BLOCKED] = 1.5 * _bels(beam_power / (blocked[frame, t] + silence))
+            out[_NEAREST] = as_real(over_level)
+            out[_HARMONIC] = out[_VOICING] = as_real(0)
             _pool(out, t, features[frame])
+        _add_pitch(features[frame], combs, salience)
     restore_denormals(mode)
+
+
+@step
+def _add_pitch(bands: Floats2, combs: Real3, salience: Real1) -> None:
+    """The lowest bands are single bins."""
+    levels, harmonics = as_floats(pitch.pitch_scratch()), pitch.pitch_scratch()
+    for k in range(pitch.PITCH_BINS):
+        levels[k] = max(bands[k, _OVER_FLOOR], np.float32(-0.3))
+    clarity = pitch.find_harmonics(levels, combs, salience, harmonics)
+    of_bin = as_floats(harmonics)
+    for k in range(pitch.PITCH_BINS):
+        bands[k, _HARMONIC] = 2 * of_bin[k]
+    for band in range(BANDS):
+        bands[band, _VOICING] = 4 * clarity - 1.5
 
 
 @step
@@ -159,7 +216,7 @@ def _track_level(level: Floats1, powers: Real1) -> np.float32:
     summed = as_real(0)
     for t in range(min(len(powers), _SPEECH_TILES)):
         summed += powers[t]
-    now = total(summed) / (_SPEECH_TILES * WIDTH)
+    now = total(summed) / SPEECH_BINS
     if now > 0:  # Digital silence leaves it alone.
         level[1] = min(level[1] + 1, 1 / _LEVEL_RATE)
         level[0] += (now - level[0]) / level[1]

@@ -1,13 +1,15 @@
-"""The linear stage that feeds the network: a beam, or for one microphone a predictor."""
+"""The linear stage that feeds the network: two beams, or for one microphone a predictor."""
 
 import numpy as np
 
 from dereverb.dsp.methods.base import Setup
 from dereverb.dsp.methods.beam import Beamformer, Linear
+from dereverb.dsp.methods.net.tracking import Tracked, TrackedBeam
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.types import Spectra
 
 _FORGETTING = 0.998
+_OFFSET_BINS = 2  # A constant under a raised cosine fills these, which end at 31 Hz.
 
 
 def prediction_lags(mics: int) -> tuple[int, ...]:
@@ -27,5 +29,20 @@ class _Residual:
         return Linear(output, np.zeros(output.shape, np.float32), residuals)
 
 
-def linear_stage(setup: Setup) -> Beamformer | _Residual:
-    return Beamformer(setup, prediction_lags(setup.mics)) if setup.mics > 1 else _Residual(setup)
+class LinearStage:
+    def __init__(self, setup: Setup) -> None:
+        is_array = setup.mics > 1
+        lags = prediction_lags(setup.mics)
+        self._filters = Beamformer(setup, lags) if is_array else _Residual(setup)
+        self._tracked = TrackedBeam(setup.framing.tiles, setup.mics) if is_array else None
+
+    def process(self, spectra: Spectra) -> tuple[Linear, Tracked | None]:
+        tracked = self._tracked.process(spectra) if self._tracked else None
+        return self._filters.process(spectra), tracked
+
+
+def without_offset(spectra: Spectra, bins: int) -> Spectra:
+    """A copy of the lowest bins, less any DC, which a mask would switch with the words."""
+    low = spectra[..., :bins].copy()
+    low[..., :_OFFSET_BINS] = 0
+    return low

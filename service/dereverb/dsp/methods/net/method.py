@@ -1,23 +1,32 @@
 """The linear stage, then a learned gain."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Method, Setup
-from dereverb.dsp.methods.beam import Beamformer, Linear
+from dereverb.dsp.methods.beam import Beamformer
 from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES, FeatureTracker
-from dereverb.dsp.methods.net.linear import linear_stage, prediction_lags
-from dereverb.dsp.methods.net.network import Network
+from dereverb.dsp.methods.net.linear import LinearStage, prediction_lags, without_offset
+from dereverb.dsp.methods.net.nearest import NearestVoice
+from dereverb.dsp.methods.net.network import Network, shipped_program
 from dereverb.dsp.methods.net.steering import SteeredBeam
 from dereverb.dsp.methods.net.treble import Treble
 from dereverb.dsp.methods.smif.method import Smif
-from dereverb.dsp.types import Spectra
+from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import Options
 
 _LINEAR_START_SECONDS, _MIDSTREAM_START_SECONDS = 0.8, 0.25
+
+
+class Estimate(NamedTuple):
+    """All are (frames, bins)."""
+
+    direct: Spectra
+    unmasked: Spectra  # The best that linear filters do.
+    smif_gain: Samples
 
 
 class SmifNet(Method):
@@ -29,14 +38,15 @@ class SmifNet(Method):
         super().__init__(setup)
         low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         self._bins = low.framing.padded_bins
-        self._linear = linear_stage(low)
+        self._linear = LinearStage(low)
         self._features = FeatureTracker(low.framing.tiles)
-        self._network = Network()
+        self._network = Network(shipped_program(setup.options.voices))
+        self._nearest = NearestVoice() if setup.options.voices == "nearest" else None
         self._steering = SteeredBeam(low) if low.mics > 1 else None
         self._treble = Treble(setup.framing) if setup.framing.tiles > TILES else None
         self._linear_start = DryFadeIn(setup.framing, _LINEAR_START_SECONDS)
         # In the middle of a sound, and with no past, it cannot tell speech from noise.
-        self._start = DryFadeIn(setup.framing, _MIDSTREAM_START_SECONDS * setup.midstream)
+        self._start = DryFadeIn(setup.framing, _MIDSTREAM_START_SECONDS if setup.midstream else 0)
         self._echo: Echo | None = None
 
     @classmethod
@@ -46,7 +56,7 @@ class SmifNet(Method):
     @classmethod
     def work(cls, mics: int, options: Options) -> float:
         linear = 14 * (mics * len(prediction_lags(mics))) ** 2 / 2
-        beam = Smif.work(mics, options) + 110 * mics**2 if mics > 1 else 0
+        beam = Smif.work(mics, options) + 130 * mics**2 + 130 * mics if mics > 1 else 0
         return 9000 + linear + beam
 
     @classmethod
@@ -55,21 +65,44 @@ class SmifNet(Method):
         return 2 * Beamformer.memory(low, prediction_lags(setup.mics))
 
     def note_echo(self, echo: Echo | None) -> None:
-        self._echo = echo and echo[:, : self._bins]
+        self._echo = echo[:, : self._bins] if echo else None
 
     def process(self, spectra: Spectra) -> Spectra:
-        enhanced, _ = self.estimate(np.ascontiguousarray(spectra[:, :, : self._bins]))
+        low = without_offset(spectra, self._bins)
+        if self._nearest:
+            enhanced = self._estimate_nearest(low, self._nearest)
+        else:
+            enhanced = self._at_strength(low, self.estimate(low, self._echo))
+        enhanced = self._start.blend(low[:, 0], enhanced)
         if self._treble:
-            enhanced = self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
-        return self._start.blend(spectra[:, 0], enhanced)
+            return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
+        return enhanced
 
-    def estimate(self, low: Spectra) -> tuple[Spectra, Linear]:
-        """The direct sound in the bins that the network hears, and the linear stage's output."""
-        linear = self._linear.process(low)
-        features = self._features.process(low, linear, self._echo)
-        enhanced = self._network.process(features, low, linear.output)
-        beam = self._steering.process(linear.residuals, enhanced) if self._steering else None
-        if (strength := self.setup.options.strength) < 1:
-            unmasked = self._linear_start.blend(low[:, 0], linear.output if beam is None else beam)
-            enhanced = unmasked + np.float32(strength) * (enhanced - unmasked)
-        return enhanced, linear
+    def estimate(self, low: Spectra, echo: Echo | None, nearest: Samples | None = None) -> Estimate:
+        """For the bins that the network hears. `nearest` is that voice's level at each frame."""
+        linear, tracked = self._linear.process(low)
+        features = self._features.process(low, linear, tracked, echo, nearest)
+        followed = tracked.output if tracked else linear.output
+        direct = self._network.process(features, low, linear.output, followed)
+        beam = self._steering.process(linear.residuals, direct) if self._steering else linear.output
+        return Estimate(direct, beam, linear.gain)
+
+    def _estimate_nearest(self, low: Spectra, voice: NearestVoice) -> Spectra:
+        """Block by block, since each needs the level of the output before it."""
+        enhanced = np.empty((len(low), self._bins), np.complex64)
+        start = 0
+        while start < len(low):
+            part = slice(start, start + voice.room)
+            levels = np.full(len(low[part]), voice.level, np.float32)
+            estimate = self.estimate(low[part], self._echo[part] if self._echo else None, levels)
+            voice.hear(estimate.direct)
+            enhanced[part] = self._at_strength(low[part], estimate)
+            start = part.stop
+        return enhanced
+
+    def _at_strength(self, low: Spectra, estimate: Estimate) -> Spectra:
+        strength = np.float32(self.setup.options.strength)
+        if strength == 1:
+            return estimate.direct
+        unmasked = self._linear_start.blend(low[:, 0], estimate.unmasked)
+        return unmasked + strength * (estimate.direct - unmasked)

@@ -1,7 +1,7 @@
 """The network: convolutions across frequency, and LSTMs in time that all frequencies share.
 
-For each band it gives a gain, and how much of the dry reference to mix into the linear stage. That
-second mask is what lets dry speech, and a stream's first word, through untouched.
+For each band it gives a gain, and what to apply it to: a mix of the linear stage, the tracked beam
+and the dry reference. The last is what lets dry speech, and a stream's first word, through.
 """
 
 import functools
@@ -27,35 +27,42 @@ from dereverb.dsp.simd.lanes import (
 from dereverb.dsp.simd.memory import as_floats
 from dereverb.dsp.simd.nonlinear import sigmoid
 from dereverb.dsp.types import Samples, Spectra
+from dereverb.options import VoicesName
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
+WEIGHTS: Mapping[VoicesName, Path] = {
+    "all": Path(__file__).with_name("weights.npz"),
+    "nearest": Path(__file__).with_name("nearest.npz"),
+}
+MASKS = 3  # For each band: the gain, the reference's share, and the tracked beam's.
 MAX_GAIN = 1.2
 GATHER_SCALE = 0.25  # On the sum of all positions, which would saturate the full-band LSTM.
 
-_tile_logits = scratch(REAL, 2)
+_tile_logits = scratch(REAL, MASKS)
 
 
 class Network:
-    def __init__(self, program: Program | None = None) -> None:
-        self._program = program or shipped_program()
+    def __init__(self, program: Program) -> None:
+        self._program = program
         self._activations = zeros((self._program.activations,), np.dtype(np.float32))
         output = self._program.output
         position, band = np.divmod(BAND_OF_BIN, BANDS // output.rows)
-        self._logit_of_bin = position * output.channels + 2 * band
+        self._logit_of_bin = position * output.channels + MASKS * band
 
-    def process(self, features: Samples, spectra: Spectra, linear: Spectra) -> Spectra:
+    def process(
+        self, features: Samples, spectra: Spectra, linear: Spectra, tracked: Spectra
+    ) -> Spectra:
         """Its estimate of the direct sound, as (frames, bins)."""
         layers, parameters, _, output = self._program
         logits = np.empty((len(features), output.rows * output.channels), np.float32)
         inputs, enhanced = features.reshape(-1, BANDS * FEATURES), np.empty_like(linear)
         run_layers(layers, parameters, self._activations, inputs, logits)
-        _apply_masks(logits, self._logit_of_bin, spectra, linear, enhanced)
+        _apply_masks(logits, self._logit_of_bin, spectra, linear, tracked, enhanced)
         return enhanced
 
 
 @functools.cache
-def shipped_program() -> Program:
-    with np.load(WEIGHTS) as weights:
+def shipped_program(voices: VoicesName) -> Program:
+    with np.load(WEIGHTS[voices]) as weights:
         return build(weights)
 
 
@@ -97,16 +104,22 @@ def build(weights: Mapping[str, Samples]) -> Program:
 
 @kernel
 def _apply_masks(
-    logits: Floats2, logit_of_bin: Ints1, spectra: Complex3, linear: Complex2, enhanced: Complex2
+    logits: Floats2,
+    logit_of_bin: Ints1,
+    spectra: Complex3,
+    linear: Complex2,
+    tracked: Complex2,
+    enhanced: Complex2,
 ) -> None:
-    pair = _tile_logits()
-    values = as_floats(pair)
+    masks = _tile_logits()
+    values = as_floats(masks)
     for frame in range(len(logits)):
         for t in range(linear.shape[1]):
             for lane in range(WIDTH):
                 place = logit_of_bin[t * WIDTH + lane]
-                values[lane] = logits[frame, index(place)]
-                values[WIDTH + lane] = logits[frame, index(place + 1)]
-            gain, dry_mix = MAX_GAIN * sigmoid(pair[0]), sigmoid(pair[1])
-            wet, dry = from_bins(linear[frame, t]), from_bins(spectra[frame, 0, t])
-            enhanced[frame, t] = to_bins(gain * (wet + dry_mix * (dry - wet)))
+                for n in range(MASKS):
+                    values[n * WIDTH + lane] = logits[frame, index(place + n)]
+            mixed = from_bins(linear[frame, t])
+            mixed += sigmoid(masks[2]) * (from_bins(tracked[frame, t]) - mixed)
+            mixed += sigmoid(masks[1]) * (from_bins(spectra[frame, 0, t]) - mixed)
+            enhanced[frame, t] = to_bins(MAX_GAIN * sigmoid(masks[0]) * mixed)

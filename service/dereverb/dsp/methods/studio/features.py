@@ -8,7 +8,8 @@ import numpy as np
 from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.beam import Linear
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES, FeatureTracker
-from dereverb.dsp.methods.studio.filters import fit_filters
+from dereverb.dsp.methods.net.tracking import Tracked
+from dereverb.dsp.methods.studio.filters import fit_filters, follow_talker
 from dereverb.dsp.simd.lanes import WIDTH
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.system.cancellation import checkpoint
@@ -18,30 +19,43 @@ _FRAMES_AT_ONCE = 64
 _DEPTH = 1e-8  # Below the segment's level, all is silence.
 
 
+class FirstPass(NamedTuple):
+    """What the live network makes of some frames."""
+
+    estimate: Spectra  # (frames, bins), of the direct sound.
+    smif_gain: Samples
+    nearest: Samples | None  # The level that it was given for the nearest voice, at each frame.
+
+
 class Observation(NamedTuple):
     features: Samples  # (frames, BANDS, FEATURES + EXTRA_FEATURES)
-    linear: Spectra  # (frames, bins)
+    # What the masks mix: the linear stage, the reference, the tracked beam and the first estimate.
+    spectra: tuple[Spectra, Spectra, Spectra, Spectra]
 
 
-def observe(
-    spectra: Spectra, estimate: Spectra, smif_gain: Samples, echo: Echo | None
-) -> Observation:
-    """Takes a segment's lowest bins, and the first pass's estimate and gain for them."""
+def observe(spectra: Spectra, first: FirstPass, echo: Echo | None) -> Observation:
+    """Takes a segment's lowest bins."""
+    estimate = first.estimate
     linear, dereverberated = fit_filters(spectra, estimate)
+    tracked = follow_talker(spectra, estimate) if spectra.shape[1] > 1 else None
     features = np.zeros((len(spectra), BANDS, FEATURES + EXTRA_FEATURES), np.float32)
     tracker = FeatureTracker(spectra.shape[2] // WIDTH)
     for _ in range(2):  # The first round lets it know the level and the noise from the start.
         for start in range(0, len(spectra), _FRAMES_AT_ONCE):
             checkpoint()
             part = slice(start, start + _FRAMES_AT_ONCE)
-            stage = Linear(linear[part], smif_gain[part], dereverberated[part, None])
             features[part, :, :FEATURES] = tracker.process(
-                spectra[part], stage, echo and echo[part]
+                spectra[part],
+                Linear(linear[part], first.smif_gain[part], dereverberated[part, None]),
+                Tracked(tracked.output[part], tracked.blocked[part]) if tracked else None,
+                echo[part] if echo else None,
+                None if first.nearest is None else first.nearest[part],
             )
     for number, feature in enumerate(_extras(spectra[:, 0], estimate, linear), FEATURES):
         checkpoint()
         features[:, : feature.shape[1], number] = feature.clip(-4, 4)
-    return Observation(features, linear)
+    followed = tracked.output if tracked else linear
+    return Observation(features, (linear, spectra[:, 0], followed, estimate))
 
 
 def _extras(reference: Spectra, estimate: Spectra, linear: Spectra) -> Iterator[Samples]:

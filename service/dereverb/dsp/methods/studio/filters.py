@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from dereverb.dsp.methods.net.tracking import DelayBeam, DelayTracker, Tracked
+from dereverb.dsp.simd.lanes import WIDTH
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.system.cancellation import checkpoint
 
@@ -13,6 +15,7 @@ _FRAMES_PER_COEFFICIENT = 6  # With fewer, a filter would fit the speech and not
 _BINS_AT_ONCE = 8
 _LOADING = 1e-4
 _TINY = 1e-20
+_TRACKER_LAG = 4  # Frames by which its delays trail the talker.
 
 
 def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
@@ -40,6 +43,19 @@ def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
         linear[:, bins] = (best * is_sounding)[..., 0].T
         dereverberated[:, bins] = (residuals * is_sounding)[..., 0].T
     return linear, dereverberated
+
+
+def follow_talker(spectra: Spectra, estimate: Spectra) -> Tracked:
+    """The tracked beam without its lag, and with the estimate to say what it should reject."""
+    frames, mics, bins = spectra.shape
+    delays, _ = DelayTracker(bins // WIDTH, mics).process(spectra)
+    delays = delays[np.minimum(np.arange(frames) + _TRACKER_LAG, frames - 1)]
+    magnitude = sum(np.abs(spectra[:, m]) for m in range(mics)) / np.float32(mics)
+    mask = np.minimum(np.abs(estimate) / (magnitude + np.float32(_TINY)), np.float32(1))
+    beam = DelayBeam(bins // WIDTH, mics)
+    opening = slice(frames // 4)
+    beam.process(spectra[opening], delays[opening], mask[opening])
+    return beam.process(spectra, delays, mask)
 
 
 def _forward_prediction(x: Spectra, direct: Spectra, frames: int) -> Spectra:

@@ -12,6 +12,7 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.methods.net.linear import without_offset
 from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.studio.segment import enhance_segment
 from dereverb.dsp.types import Spectra
@@ -67,10 +68,10 @@ class Studio(Method):
 
     def process(self, spectra: Spectra) -> Spectra:
         echo = self._echo or Echo.silent(len(spectra), self._low_bins)
-        for n, frame in enumerate(spectra):
-            low = slice(self._low_bins)
+        low = slice(self._low_bins)
+        for n, frame in enumerate(without_offset(spectra, self._low_bins)):
             self._frames.append(
-                (frame[:, low].copy(), frame[0].copy(), echo.removed[n, low], echo.playback[n, low])
+                (frame, spectra[n, 0].copy(), echo.removed[n, low], echo.playback[n, low])
             )
             self._new_frames += 1
             if self._new_frames == SEGMENT - _OVERLAP * self._has_begun:

@@ -11,11 +11,15 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
-from dereverb.dsp.methods.net.network import GATHER_SCALE, MAX_GAIN
+from dereverb.dsp.methods.net.network import GATHER_SCALE, MASKS, MAX_GAIN
 from dereverb.dsp.types import Samples, Spectra
+from dereverb.options import VoicesName
 from dereverb.system.cancellation import checkpoint
 
-WEIGHTS = Path(__file__).with_name("weights.npz")
+WEIGHTS: Mapping[VoicesName, Path] = {
+    "all": Path(__file__).with_name("weights.npz"),
+    "nearest": Path(__file__).with_name("nearest.npz"),
+}
 # A backward LSTM is trained on this many frames, so it is run on as many, in overlapping windows.
 LOOK_AHEAD = 132
 _WINDOW_HOP = 96
@@ -27,7 +31,7 @@ class Network:
         self._weights = {name: weights[name] for name in weights if name != "about"}
 
     def logits(self, features: Samples) -> Samples:
-        """(frames, BANDS, features) in, (frames, BANDS, 3) out."""
+        """(frames, BANDS, features) in, (frames, BANDS, MASKS + 1) out."""
         frames, positions = len(features), len(self._weights["position"])
         patches = features[..., :FEATURES].reshape(frames, positions, -1)
         extras = features[..., FEATURES:].reshape(frames, positions, -1)
@@ -48,10 +52,10 @@ class Network:
                 gathered = _relu(self._dense("gather", x.reshape(frames, 1, -1) * GATHER_SCALE))
                 x += self._both_ways("full_band", gathered).reshape(x.shape)
         x = _relu(self._convolution("decode", skip + self._dense("up", x).reshape(skip.shape)))
-        masks = (self._dense("head", x) + self._dense("direct", patches)).reshape(frames, BANDS, 2)
+        masks = self._dense("head", x) + self._dense("direct", patches)
         more = self._dense("head_extra", x) + self._dense("direct_extra", extras)
-        logits = more.reshape(frames, BANDS, 3)
-        logits[..., :2] += masks
+        logits = more.reshape(frames, BANDS, MASKS + 1)
+        logits[..., :MASKS] += masks.reshape(frames, BANDS, MASKS)
         return logits
 
     def _dense(self, name: str, x: Samples) -> Samples:
@@ -105,16 +109,20 @@ class Network:
 
 
 @functools.cache
-def shipped_network() -> Network:
-    with np.load(WEIGHTS) as weights:
+def shipped_network(voices: VoicesName) -> Network:
+    with np.load(WEIGHTS[voices]) as weights:
         return Network(weights)
 
 
-def apply_masks(logits: Samples, linear: Spectra, reference: Spectra, estimate: Spectra) -> Spectra:
-    """A gain on a mix of the linear stage and the reference, and then a mix with the estimate."""
+def apply_masks(
+    logits: Samples, linear: Spectra, reference: Spectra, tracked: Spectra, estimate: Spectra
+) -> Spectra:
+    """The live network's masks, and then a mix with the first estimate."""
     masks = (0.5 + 0.5 * np.tanh(0.5 * logits))[:, BAND_OF_BIN[: linear.shape[1]]]
-    gain, dry_mix, estimate_mix = masks.transpose(2, 0, 1)
-    masked = MAX_GAIN * gain * (linear + dry_mix * (reference - linear))
+    gain, dry_mix, tracked_mix, estimate_mix = masks.transpose(2, 0, 1)
+    mixed = linear + tracked_mix * (tracked - linear)
+    mixed += dry_mix * (reference - mixed)
+    masked = MAX_GAIN * gain * mixed
     return np.asarray(masked + estimate_mix * (estimate - masked))
 
 

@@ -7,11 +7,12 @@ import numpy as np
 from dereverb.dsp.methods.base import Echo, Setup
 from dereverb.dsp.methods.net.features import TILES
 from dereverb.dsp.methods.net.method import SmifNet
+from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.methods.net.treble import Treble
-from dereverb.dsp.methods.studio.features import observe
+from dereverb.dsp.methods.studio.features import FirstPass, observe
 from dereverb.dsp.methods.studio.network import apply_masks, shipped_network
 from dereverb.dsp.stft import BATCH
-from dereverb.dsp.types import Samples, Spectra
+from dereverb.dsp.types import Spectra
 from dereverb.system.cancellation import checkpoint
 
 _WARM_START_SECONDS = 3
@@ -21,9 +22,12 @@ def enhance_segment(
     setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
 ) -> Spectra:
     """`spectra` holds all microphones up to 8 kHz, and `reference` the first at all frequencies."""
-    estimate, smif_gain = first_estimate(setup, spectra, echo)
-    features, linear = observe(spectra, estimate, smif_gain, echo)
-    enhanced = apply_masks(shipped_network().logits(features), linear, spectra[:, 0], estimate)
+    nearest = _nearest_level(setup, spectra, echo) if setup.options.voices == "nearest" else None
+    seen = observe(spectra, first_pass(setup, spectra, echo, nearest), echo)
+    enhanced = apply_masks(
+        shipped_network(setup.options.voices).logits(seen.features), *seen.spectra
+    )
+    linear = seen.spectra[0]
     if (strength := setup.options.strength) < 1:
         enhanced = linear + np.float32(strength) * (enhanced - linear)
     if setup.framing.tiles <= TILES:
@@ -33,20 +37,32 @@ def enhance_segment(
     return treble.extend(enhanced, reference, strength)
 
 
-def first_estimate(setup: Setup, spectra: Spectra, echo: Echo | None) -> tuple[Spectra, Samples]:
-    """The live network's estimate after a warm start, and SMIF's gain."""
-    options = setup.options.model_copy(update={"strength": 1})
+def first_pass(
+    setup: Setup, spectra: Spectra, echo: Echo | None, nearest: float | None = None
+) -> FirstPass:
+    """The live network after a warm start. Given the nearest voice's level, it keeps that voice."""
+    options = setup.options.model_copy(update={"voices": "all" if nearest is None else "nearest"})
     live = SmifNet(replace(setup, framing=replace(setup.framing, max_tiles=TILES), options=options))
+    levels = None if nearest is None else np.full(len(spectra), nearest, np.float32)
     estimate = np.empty((len(spectra), spectra.shape[2]), np.complex64)
     smif_gain = np.empty(estimate.shape, np.float32)
     for frames in _warm_start_frames(setup, len(spectra)), len(spectra):
         for start in range(0, frames, BATCH):
             checkpoint()
             part = slice(start, start + BATCH)
-            live.note_echo(echo and echo[part])
-            estimate[part], linear = live.estimate(spectra[part])
-            smif_gain[part] = linear.gain
-    return estimate, smif_gain
+            estimate[part], _, smif_gain[part] = live.estimate(
+                spectra[part],
+                echo[part] if echo else None,
+                None if levels is None else levels[part],
+            )
+    return FirstPass(estimate, smif_gain, levels)
+
+
+def _nearest_level(setup: Setup, spectra: Spectra, echo: Echo | None) -> float:
+    """Anywhere in the segment, so a far voice goes even before the near one has spoken."""
+    voice = NearestVoice()
+    voice.hear(first_pass(setup, spectra, echo).estimate)
+    return voice.level
 
 
 def _warm_start_frames(setup: Setup, frames: int) -> int:
