@@ -1,7 +1,7 @@
 PYTHON ?= python3
 WORK ?= build/training
 NETWORK ?= live
-WEIGHTS ?= service/dereverb/dsp/methods/$(NETWORK:live=net)/weights.npz
+ALSO ?= build/nist
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # With these, glibc keeps a step's large arrays for the next, and does not map them afresh.
@@ -38,10 +38,17 @@ bench: .venv/for-developing $(addprefix build/whisper-,tiny base small)
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.quality $(AUDIO)
 
-# Trains NETWORK, live or studio, on the folder AUDIO, with the flags in TRAINING. It resumes.
-weights: .venv/for-training
-	$(TRAIN) $(AUDIO) $(WORK) --network $(NETWORK) $(TRAINING)
-	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/$(NETWORK).npz $(WEIGHTS)
+# Trains NETWORK on the folders AUDIO and ALSO, with the flags in TRAINING. It resumes.
+weights: .venv/for-training $(ALSO)
+	$(TRAIN) $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO)) --network $(NETWORK) $(TRAINING)
+	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/$(NETWORK).npz $(NETWORK) \
+		$(if $(WEIGHTS),--weights $(WEIGHTS))
+
+# Studio speech, which NIST put in the public domain.
+build/nist: | $(BIN)/python
+	$(BIN)/python -m pip download --quiet --no-deps --dest $@.part mcvqoe-intelligibility==1.1.3
+	$(BIN)/python -m training.nist $@.part/*.whl $@.part
+	mv $@.part $@
 
 # Needs espeak-ng.
 sample: .venv/for-developing

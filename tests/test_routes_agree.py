@@ -67,6 +67,27 @@ def test_real_recordings(server, audio, name):
     assert np.array_equal(read_bytes(server.upload(path.read_bytes()).content, "int16"), expected)
 
 
+def test_the_nearest_voice_by_every_route(server, tmp_path):
+    samples, options = to_int16(room(3.0, 1)), {"method": "smif-net", "voices": "nearest"}
+    expected = to_int16(dereverb.enhance(samples, RATE, **options))
+    assert not np.array_equal(
+        expected, to_int16(dereverb.enhance(samples, RATE, method="smif-net"))
+    )
+    pieces = map(bytes, np.array_split(samples, 173))
+    assert server.stream(pieces, channels=1, **options).audio == expected.tobytes()
+    uploaded = server.upload(wav_bytes(samples), **options).content
+    assert np.array_equal(read_bytes(uploaded, "int16"), expected)
+    soundfile.write(tmp_path / "in.wav", samples, RATE)
+    run(
+        "process",
+        tmp_path / "in.wav",
+        tmp_path / "out.wav",
+        "--method=smif-net",
+        "--voices=Nearest",
+    )
+    assert (tmp_path / "out.wav").read_bytes() == uploaded
+
+
 def test_playback_by_every_route(server, tmp_path):
     played = to_int16(np.random.default_rng(0).normal(0, 0.05, (3 * RATE, 1)))
     captured = to_int16(room(3.0, 2)) + np.roll(played, 900, axis=0)

@@ -21,8 +21,15 @@ from tests.support.sounds import RATE, ROOT, agreement_db, level_db, scene
 from training import corpus
 from training.examples import observe
 from training.noises import coming_and_going
-from training.scenes import KINDS, make_scene
+from training.rooms import Room
+from training.scenes import make_scene
+from training.signals import LENGTH
 from training.voices import dried
+from training.walks import heard_along, random_path
+
+KINDS = "noise clean voices room measured array walk turns behind resumed echo".split()  # noqa: SIM905
+HELD_OUT = next(n for n in itertools.count(3) if corpus.is_held_out(str(n)))
+NAMES = [*[n for n in range(9) if not corpus.is_held_out(str(n))][:2], HELD_OUT]
 
 
 @pytest.fixture(scope="module")
@@ -36,20 +43,20 @@ def folder(tmp_path_factory):
     root = tmp_path_factory.mktemp("training")
     for kind in "speech", "noise":
         (root / kind).mkdir()
-    for n in range(3):
+    for n in NAMES:
         soundfile.write(root / f"speech/{n}-1.flac", scene(3.0, 1, seed=n)[1], RATE)
         noise = np.random.default_rng(n).normal(0, 0.1, RATE)
         soundfile.write(root / f"noise/{n}.flac", noise, RATE)
     (root / "files.tsv").write_text(
-        "path\tlicence\tauthor\turl\nnoise/0.flac\tCC BY\tFirst\tsite/0\n"
-        "noise/1.flac\tCC0\tSecond\t\nnoise/gone.flac\tCC BY\tThird\t\n"
+        f"path\tlicence\tauthor\turl\nnoise/{NAMES[0]}.flac\tCC BY\tFirst\tsite/0\n"
+        f"noise/{NAMES[1]}.flac\tCC0\tSecond\t\nnoise/gone.flac\tCC BY\tThird\t\n"
     )
     return root
 
 
 @pytest.fixture(scope="module")
 def corpora(folder):
-    return corpus.load(folder, folder / "work")
+    return corpus.load([folder], folder / "work")
 
 
 def test_no_talker_is_both_trained_on_and_held_out(corpora):
@@ -60,13 +67,61 @@ def test_no_talker_is_both_trained_on_and_held_out(corpora):
     assert (len(training), len(held_out), len(training | held_out)) == (2, 1, 3)
 
 
+def test_new_files_move_no_talker_across_the_line(folder, corpora, tmp_path):
+    for kind in "speech", "noise":
+        shutil.copytree(folder / kind, tmp_path / kind)
+    for n in range(3):
+        soundfile.write(tmp_path / f"speech/00{n}-1.flac", scene(2.0, 1, seed=50 + n)[1], RATE)
+    random = np.random.default_rng(0)
+    before, after = (
+        [{part.clip(random, "speech").samples.tobytes() for _ in range(60)} for part in parts]
+        for parts in (corpora, corpus.load([tmp_path], tmp_path / "work"))
+    )
+    assert before[0] <= after[0]
+    assert before[1] <= after[1]
+
+
+def test_a_corpus_with_nothing_to_validate_on_says_so(folder, tmp_path):
+    for kind in "speech", "noise":
+        shutil.copytree(folder / kind, tmp_path / kind)
+    (tmp_path / f"noise/{HELD_OUT}.flac").unlink()
+    with pytest.raises(SystemExit, match="0 to validate on"):
+        corpus.load([tmp_path], tmp_path / "work")
+
+
+def test_a_walkers_direct_sound_arrives_as_the_distance_says():
+    random = np.random.default_rng(3)
+    room = Room(random, 2)
+    path = random_path(random, room)
+    clicks = np.zeros(LENGTH, np.float32)
+    steps = np.arange(1, len(path.places) - 2, 8)
+    clicks[steps * path.step] = 1
+    direct = heard_along(random, clicks, room, path)[:, -1]
+    arrivals = [direct[step * path.step :][:800].argmax() for step in steps]
+    travel = np.linalg.norm(path.places[steps] - room.microphones[0], axis=1) / 343 * RATE
+    assert np.ptp(travel) > 10
+    assert np.ptp(arrivals - travel) < 2
+
+
+def test_a_voice_behind_is_wanted_only_when_all_voices_are(corpora):
+    everyone, nearest = (
+        make_scene(np.random.default_rng(1), corpora[0], "behind", RATE, each)
+        for each in (False, True)
+    )
+    pauses = [
+        np.mean(each.target.reshape(48, -1).std(axis=1) < each.level / 300)
+        for each in (everyone, nearest)
+    ]
+    assert pauses[1] > pauses[0] + 0.1
+
+
 def test_changed_audio_replaces_what_was_decoded_and_leaves_checkpoints(folder, corpora, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     work = tmp_path / "work"
     before = set(work.glob("corpus-*"))
     (work / "live.npz").touch()
-    (tmp_path / "noise/2.flac").unlink()
-    corpus.load(tmp_path, work)
+    (tmp_path / f"noise/{NAMES[0]}.flac").unlink()
+    corpus.load([tmp_path], work)
     after = set(work.glob("corpus-*"))
     assert len(before) == len(after) == 2
     assert not before & after
@@ -76,12 +131,12 @@ def test_changed_audio_replaces_what_was_decoded_and_leaves_checkpoints(folder, 
 def test_a_click_before_the_first_word_is_no_part_of_a_target(folder, tmp_path):
     shutil.copytree(folder / "noise", tmp_path / "noise")
     (tmp_path / "speech").mkdir()
-    for n in range(2):
+    for n in NAMES[1:]:
         words = scene(3.0, 1, seed=n)[1]
         click = np.pad(np.full(20, 9 * np.abs(words).max()), RATE // 2)
         sound = np.concatenate([click, words])
         soundfile.write(tmp_path / f"speech/{n}-1.flac", sound / sound.max(), RATE)
-    clip = corpus.load(tmp_path, tmp_path / "work")[1].clip(np.random.default_rng(0), "speech")
+    clip = corpus.load([tmp_path], tmp_path / "work")[1].clip(np.random.default_rng(0), "speech")
     kept = np.float32(clip.samples)
     assert 2.5 * RATE < len(kept) < 3.3 * RATE
     assert np.abs(kept).max() < 2 * np.abs(words).max() / words.std()
@@ -129,35 +184,36 @@ def test_an_example_depends_on_its_seed_alone(corpora, kind):
     ids=["default", "other"],
 )
 def test_the_kernels_run_a_network_of_any_size_as_pytorch_does(torch, sizes):
-    from training.model import Network, Shape, apply_masks
+    from training.model import Network, Shape
 
     torch.manual_seed(0)
     model = Network(Shape(**sizes)).requires_grad_(False)
     for weights in model.parameters():
         weights += 0.05 * torch.randn_like(weights)
     features = torch.randn(40, 1, BANDS, FEATURES)
-    linear, reference = torch.randn(2, 40, 1, len(BAND_OF_BIN), dtype=torch.complex64)
-    theirs = apply_masks(model(features, model.new_state(1))[0], linear, reference)[:, 0].numpy()
+    spectra = torch.randn(40, 1, 3, len(BAND_OF_BIN), dtype=torch.complex64)
+    theirs = model.enhance(model(features, model.new_state(1))[0], spectra)[:, 0].numpy()
     program = runtime.build({name: x.numpy() for name, x in model.state_dict().items()})
+    linear, reference, tracked = spectra[:, 0].numpy().swapaxes(0, 1).copy()
     ours = runtime.Network(program).process(
-        features[:, 0].numpy(), reference.numpy(), linear[:, 0].numpy()
+        features[:, 0].numpy(), reference[:, None], linear, tracked
     )
     assert np.abs(ours - theirs).max() < 5e-3
-    assert np.abs(theirs / linear[:, 0].numpy()).std() > 0.05
+    assert np.abs(theirs / linear).std() > 0.05
 
 
 @pytest.mark.parametrize(("recipe", "method"), [("live", "smif-net"), ("studio", "studio")])
 def test_training_sees_what_the_product_computes(torch, corpora, recipe, method):
-    from training import checkpoints, train
+    from training import checkpoints, train, validation
+    from training.losses import synthesise
 
-    made, recipe = (
-        make_scene(np.random.default_rng(2), corpora[0], "room", RATE),
-        train.RECIPES[recipe],
-    )
-    saved = checkpoints.load(runtime.WEIGHTS if method == "smif-net" else studio_runtime.WEIGHTS)
-    target, theirs = train.enhance(train.restore(saved, recipe.network), recipe.observe(made))
+    made = make_scene(np.random.default_rng(2), corpora[0], "room", RATE)
+    recipe = train.RECIPES[recipe]
+    network = train.restore(checkpoints.load(recipe.shipped), recipe.network)
+    spectra = validation.enhance(network, recipe.observe(made))
+    target, theirs = (synthesise(each)[0].numpy() for each in spectra)
     ours = dereverb.enhance(made.heard, RATE, method=method)[: len(theirs)]
-    heard_band = butter(4, 7800, fs=RATE, output="sos")  # The networks have no bin at 8 kHz itself.
+    heard_band = butter(8, [150, 7800], "band", fs=RATE, output="sos")  # Without DC, or 8 kHz.
     wanted, given = sosfilt(heard_band, [made.target[: len(target)], target * made.level])
     assert agreement_db(wanted, given) > 60
     assert agreement_db(theirs[RATE:] * made.level, ours[RATE:]) > (
@@ -174,7 +230,7 @@ def test_numpy_runs_the_studio_network_as_pytorch_does(torch):
     for weights in model.parameters():
         weights += 0.05 * torch.randn_like(weights)
     features = torch.randn(70, 1, BANDS, FEATURES + EXTRA_FEATURES)
-    spectra = torch.randn(70, 1, 3, len(BAND_OF_BIN), dtype=torch.complex64)
+    spectra = torch.randn(70, 1, 4, len(BAND_OF_BIN), dtype=torch.complex64)
     theirs = model.enhance(model(features, model.new_state(1))[0], spectra)[:, 0].numpy()
     network = studio_runtime.Network({name: x.numpy() for name, x in model.state_dict().items()})
     ours = studio_runtime.apply_masks(
@@ -191,6 +247,7 @@ def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
         command = [
             "make",
             "--old-file=.venv/for-training",
+            "ALSO=",
             "weights",
             f"NETWORK={network}",
             *places,
@@ -203,31 +260,31 @@ def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
     (first, step), (second, next_step) = make_weights(2), make_weights(3)
     assert (step, next_step) == (2, 3)
     assert 0 < np.abs(second - first).max() < 0.02
-    assert (folder / "new.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]
+    assert (folder / "weights.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]
 
 
 def train_briefly(folder, flags):
     """Returns what the run printed."""
-    flags += " --rows 1 --pool 2 --validation 0"
+    flags = f"--rows 1 --pool 2 --validation 0 {flags}"
     command = [sys.executable, "-m", "training.train", folder, folder / "work", *flags.split()]
     return subprocess.check_output(command, cwd=ROOT, text=True)
 
 
-def test_a_run_with_two_ends_gives_the_mean_of_both(torch, folder, corpora):
-    work = folder / "work"
-    train_briefly(folder, "--name twice --steps 2 4")
+def test_the_weights_record_what_made_them(torch, folder, corpora):
+    train_briefly(folder, "--name noted --steps 1")
+    said = train_briefly(folder, "--name noted --steps 2 --rate 0.001 --validation 1")
+    assert "step 2, held out: noise " in said
+    with np.load(folder / "work/noted.npz") as saved:
+        first, second = json.loads(str(saved["about"]))["runs"]
+    assert (first["to_step"], second["from_step"], second["to_step"]) == (1, 1, 2)
+    assert second["settings"]["rate"] == 0.001
+    assert second["data"] == corpus.describe([folder])
+    head = subprocess.run(["git", "rev-parse", "HEAD"], cwd=ROOT, capture_output=True, text=True)
+    assert (second["commit"] or "")[:12] == head.stdout[:12]
 
-    def weights(name):
-        with np.load(work / f"{name}.npz") as saved:
-            return saved["embed.weight"]
 
-    first, second = weights("twice-2"), weights("twice-4")
-    assert np.abs(second - first).max() > 1e-5
-    assert np.array_equal(weights("twice"), (first + second) / 2)
-
-
-def test_a_resumed_run_says_which_end_its_mean_lacks(torch, folder, corpora):
-    work = folder / "work"
-    train_briefly(folder, "--name moved --steps 1")
-    said = train_briefly(folder, "--name moved --steps 1 2")
-    assert f"leaves out step 1, because {work / 'moved-1.npz'} is missing" in said
+def test_a_resumed_run_refuses_another_size(torch, folder, corpora, capfd):
+    train_briefly(folder, "--name sized --steps 1")
+    with pytest.raises(subprocess.CalledProcessError):
+        train_briefly(folder, "--name sized --steps 2 --units 64")
+    assert "has units=48" in capfd.readouterr().err

@@ -7,6 +7,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from training import corpus
+from training.recipes import RECIPES
 
 _NEED_NO_CREDIT = "CC0", "public domain"
 
@@ -27,12 +28,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("audio", type=Path, help="what it was trained on")
     parser.add_argument("checkpoint", type=Path)
-    parser.add_argument("weights", type=Path, help="the credits are written beside this file")
+    parser.add_argument("network", choices=RECIPES)
+    parser.add_argument("--weights", type=Path, help="where to put it, if not in the package")
     arguments = parser.parse_args()
-    shutil.copyfile(arguments.checkpoint, arguments.weights)
+    weights = arguments.weights or RECIPES[arguments.network].shipped
+    shutil.copyfile(arguments.checkpoint, weights)
     rows = [("author", "licence", "sources"), *credits(arguments.audio)]
     text = "".join("\t".join(row).rstrip() + "\n" for row in rows)
-    arguments.weights.with_suffix(".credits.tsv").write_text(text, encoding="utf-8")
+    weights.with_name("weights.credits.tsv").write_text(text, encoding="utf-8")
 
 
 if __name__ == "__main__":

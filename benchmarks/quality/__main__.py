@@ -99,8 +99,9 @@ def _save(figure: Figure, path: Path) -> str:
 
 def main() -> None:
     learned = report.clips, report.network, report.whisper, report.front_ends, report.loudspeaker
+    conversations = report.two_rooms, report.voice_behind, report.walking, report.buzz
     untrained = scores, noise, motion, convergence, recordings
-    parts = {part.__name__: part for part in (*learned, *untrained)}
+    parts = {part.__name__: part for part in (*learned, *conversations, *untrained)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

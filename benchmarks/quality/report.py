@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.quality import echo, experiments, metrics, public
+from benchmarks.quality import conversations, echo, experiments, metrics, public
 from benchmarks.quality.experiments import DIRECT, Case
-from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, REHEARSED
+from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, NARA_ONLINE, REHEARSED
 from benchmarks.tables import table
 from dereverb.options import FOR_TRANSCRIPTION
 
@@ -55,6 +55,41 @@ def network(measure: Measure, _: Path) -> str:
     systems = "unprocessed", DEEP_FILTER, *_NETWORKS
     results = measure(experiments.opinion, (Case(r, s, 1) for r in RECORDINGS for s in systems))
     return f"{text}Real recordings, 1 microphone: DNSMOS\n\n{grid(results, '{:.2f}'.format)}"
+
+
+def two_rooms(measure: Measure, _: Path) -> str:
+    systems = "unprocessed", DEEP_FILTER, *_NETWORKS
+    scenes = conversations.BESIDE_HOST, conversations.ALONE
+    results = measure(conversations.guest, (Case(scene, s) for scene in scenes for s in systems))
+    return f"A far guest: PESQ\n\n{grid(results, '{:.2f}'.format)}"
+
+
+def voice_behind(measure: Measure, _: Path) -> str:
+    ours = [f"{network}{voices}" for network in _NETWORKS for voices in ("", " + nearest")]
+    systems = "unprocessed", DEEP_FILTER, *ours
+    cases = [Case(f"{down} dB down", s, 1, down) for down in (6, 14) for s in systems]
+    sound = measure(conversations.behind, cases)
+    words = measure(conversations.words_behind, cases)
+    alone = measure(conversations.one_talker, (Case("far", system, 1) for system in ours))
+    return (
+        f"A voice behind: dB removed in pauses\n\n{grid(sound, '{0.removed:.0f}'.format)}\n"
+        f"While both speak: PESQ\n\n{grid(sound, '{0.quality:.2f}'.format)}\n"
+        f"While both speak: word errors\n\n{grid(words, '{:.0%}'.format)}\n"
+        f"A far talker alone: PESQ\n\n{grid(alone, '{:.2f}'.format)}"
+    )
+
+
+def walking(measure: Measure, _: Path) -> str:
+    cases = [Case("moving", system, 1) for system in ("unprocessed", DEEP_FILTER, *_NETWORKS)]
+    cases += [Case("moving", s, mics) for mics in (2, 4, 8) for s in (NARA_ONLINE, *_NETWORKS)]
+    results = measure(conversations.one_talker, cases)
+    by_mics = {case._replace(scene=f"{case.mics} mic(s)"): each for case, each in results.items()}
+    return f"A talker who walks: PESQ\n\n{grid(by_mics, '{:.2f}'.format)}"
+
+
+def buzz(measure: Measure, _: Path) -> str:
+    results = measure(conversations.buzz, (Case("buzz", s) for s in (DEEP_FILTER, *_NETWORKS)))
+    return f"Mains buzz under speech: dB down\n\n{grid(results, '{:.0f}'.format)}"
 
 
 def whisper(measure: Measure, _: Path) -> str:

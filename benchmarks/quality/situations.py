@@ -46,7 +46,8 @@ def _joined(
     return Scene(samples.astype(np.float32), heard[:, -1], turns, words, rate)
 
 
-def _through(speech: np.ndarray, path: Path, rate: int) -> np.ndarray:
+def through(speech: np.ndarray, path: Path, rate: int) -> np.ndarray:
+    """Each microphone of a measured response, and then the direct sound at the first."""
     responses, own_rate = soundfile.read(path)
     responses = soxr.resample(responses, own_rate, rate)
     peak = int(np.argmax(np.abs(responses[:, 0]) > 0.5 * np.abs(responses[:, 0]).max()))
@@ -60,7 +61,7 @@ def _air(folder: Path, speech: str) -> Scene:
     sounds, words = scenes.utterances(folder / speech)
     rooms = [AIR[len(AIR) * n // len(sounds)] for n in range(len(sounds))]
     paths = [folder / f"rooms/air-{room}.flac" for room in rooms]
-    return _joined([_through(*pair, RATE) for pair in zip(sounds, paths, strict=True)], words, 20)
+    return _joined([through(*pair, RATE) for pair in zip(sounds, paths, strict=True)], words, 20)
 
 
 def _clean(folder: Path, speech: str) -> Scene:
@@ -113,7 +114,7 @@ def _full_band(folder: Path, speech: str) -> Scene:
     paths = sorted(folder.glob("training/speech-48k/*"))[::2]
     sounds = [np.pad(soundfile.read(path)[0], (0, 18_000)) for path in paths]
     room = folder / "rooms/rir-S1-R2-HOM1.wav"
-    return _joined([_through(sound, room, 48_000) for sound in sounds], [], 20, 48_000)
+    return _joined([through(sound, room, 48_000) for sound in sounds], [], 20, 48_000)
 
 
 def with_echo(folder: Path, scene: Scene, talker: bool = True, lead_in: int = 0) -> np.ndarray:

@@ -14,6 +14,7 @@ PAPER_WPE = "wpe, the paper's settings"
 NARA_ONLINE, NARA_OFFLINE = "nara_wpe online", "nara_wpe offline"
 DEEP_FILTER = "DeepFilterNet3"
 FOR_RECOGNITION, REHEARSED = "smif-net for recognition", "smif-net for recognition, rehearsed"
+_EXTRAS = {"": {}, "denoise": {"denoise": True}, "nearest": {"voices": "nearest"}}
 _PEERS = {NARA_ONLINE: peers.nara_online, NARA_OFFLINE: peers.nara_offline}
 
 
@@ -37,7 +38,7 @@ def _enhance(system: str, samples: np.ndarray, rate: int, options: dict) -> np.n
     method, _, extra = system.partition(" + ")
     method, _, strength = method.partition(" at ")
     options = {"strength": float(strength or 1), **options}
-    options = {"method": method, "denoise": extra == "denoise", **options}
+    options = {"method": method, **_EXTRAS[extra], **options}
     if system in (FOR_RECOGNITION, REHEARSED):
         options |= {**dereverb.options.FOR_RECOGNITION, "rehearse": system == REHEARSED}
     if system == PAPER_WPE:

@@ -18,6 +18,7 @@ function settings() {
   const mics = $("mics").value.trim().replace(/[\s,]+/g, ",");
   const options = { method: $("method").value, mics, denoise: $("denoise").checked };
   if (!$("strength").disabled) options.strength = $("strength").value;
+  if ($("nearest").checked) options.voices = "nearest";
   return { key: $("key").value.trim(), options };
 }
 

@@ -41,6 +41,19 @@ FOR_TRANSCRIPTION: Mapping[str, Any] = {"method": "studio", "strength": 0.6}  # 
 Channels = Sequence[int] | int | str  # Such as [0, 1], 0 or "0,1".
 
 
+def with_defaults(usual: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A front end's own method and strength, unless another method is named.
+
+    A lower strength would give the recogniser back a voice that it was asked not to hear.
+    """
+    given = {name: value for name, value in given.items() if value is not None}
+    if "method" in given:
+        return given
+    if Options.parse(given).voices == "nearest":
+        return {"method": usual["method"], **given}
+    return {**usual, **given}
+
+
 class StreamOptions(TypedDict, total=False):
     """The keywords of `Stream` and the adapters. `Options` checks them, and has their defaults."""
 

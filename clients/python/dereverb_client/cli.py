@@ -19,7 +19,16 @@ from dereverb_client.replay import WIDTHS, Pcm
 from dereverb_client.streaming import output_format
 
 _OPTIONS = "method", "mics", "denoise", "output_rate", "rehearse", "keep_channels", "bypass"
-_PLAIN_OPTIONS = "strength", "layout", "playback", "gain_db", "track", "loudness", "output_encoding"
+_PLAIN_OPTIONS = (
+    "strength",
+    "voices",
+    "layout",
+    "playback",
+    "gain_db",
+    "track",
+    "loudness",
+    "output_encoding",
+)
 
 
 def main() -> None:

@@ -7,11 +7,12 @@ from typing import Annotated, Any, get_args
 
 import typer
 
-from dereverb.options import LayoutName, MethodName, Options
+from dereverb.options import LayoutName, MethodName, Options, VoicesName
 
 _VALUES = {
     "method": "|".join(get_args(MethodName)),
     "layout": "|".join(get_args(LayoutName)),
+    "voices": "|".join(get_args(VoicesName)),
     "mics": "N,N,...",
     "playback": "N[,N]",
     "bypass": "START-END,...",

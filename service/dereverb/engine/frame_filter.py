@@ -14,7 +14,7 @@ from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
 from dereverb.engine.warm_up import Need, is_warm, need_of
 from dereverb.errors import DereverbError, OptionError
-from dereverb.options import FOR_RECOGNITION, MAX_CHANNELS, Options
+from dereverb.options import FOR_RECOGNITION, MAX_CHANNELS, Options, with_defaults
 
 _logger = logging.getLogger("dereverb")
 _FADE_SECONDS = 0.1
@@ -22,10 +22,7 @@ _FADE_SECONDS = 0.1
 
 def agent_options(given: Mapping[str, Any]) -> Options:
     """With a recogniser's defaults."""
-    usual = {} if given.get("method") else FOR_RECOGNITION
-    options = Options.parse(
-        {**usual, **{name: value for name, value in given.items() if value is not None}}
-    )
+    options = Options.parse(with_defaults(FOR_RECOGNITION, given))
     if options.output_rate:
         message = "A filter gives frames back at their own rate. Leave out output_rate."
         raise OptionError("invalid_option", message)

@@ -67,6 +67,12 @@ class Plan:
                 f"{name} needs at least two microphones, and there is one channel to use. "
                 "Use method=smif-net or method=wpe, or give more channels.",
             )
+        if options.voices == "nearest" and not METHODS[name].tells_voices_apart:
+            raise OptionError(
+                "invalid_option",
+                f"{name} cannot tell voices apart, so it would keep them all. With "
+                "voices=nearest, use method=smif-net, or for a file method=studio.",
+            )
         framing = Framing.at(sample_rate, METHODS[name].window)
         plan = cls(sample_rate, channels, options, name, mics, framing)
         plan.options_in_force()  # The method checks its own options.

@@ -15,8 +15,9 @@ def net(samples, rate=RATE, **options):
     return dereverb.enhance(samples, rate, method="smif-net", **options)
 
 
-def test_the_weights_are_small():
-    assert WEIGHTS.stat().st_size < 3e6
+@pytest.mark.parametrize("voices", ["all", "nearest"])
+def test_the_weights_are_small(voices):
+    assert WEIGHTS[voices].stat().st_size < 3e6
 
 
 @pytest.mark.parametrize("mics", [1, 2, 5, 16])

@@ -63,7 +63,8 @@ def test_given_the_direct_sound_the_filters_take_out_the_room(mics):
 @pytest.mark.filterwarnings("ignore::dereverb.DereverbWarning")
 def test_short_and_silent_clips_come_back_whole(length, level):
     enhanced = studio(level * room(1.0, 2)[:length])
-    assert (len(enhanced), np.isfinite(enhanced).all()) == (length, True)
+    assert len(enhanced) == length
+    assert np.isfinite(enhanced).all()
     assert level or not enhanced.any()
 
 
@@ -72,7 +73,9 @@ def test_the_level_does_not_matter():
 
 
 def test_every_dry_voice_is_kept(audio):
-    for path in audio.glob("found/voices/*.flac"):
+    paths = sorted(audio.glob("found/voices/*.flac"))
+    assert len(paths) >= 7
+    for path in paths:
         heard, voice = soundfile.read(path)[0], slice(3 * RATE, None)
         assert level_db(studio(heard)[voice]) == pytest.approx(level_db(heard[voice]), abs=3), path
 

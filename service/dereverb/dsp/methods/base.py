@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dereverb.dsp.stft import SMIF_WINDOW, Framing, Window
 from dereverb.dsp.types import Samples, Spectra
@@ -33,7 +34,7 @@ class Echo:
     def silent(cls, frames: int, bins: int) -> "Echo":
         return cls(np.zeros((frames, bins), np.complex64), np.zeros((frames, bins), np.float32))
 
-    def __getitem__(self, part: slice | tuple[slice, slice]) -> "Echo":
+    def __getitem__(self, part: slice | tuple[slice, slice] | NDArray[np.intp]) -> "Echo":
         return Echo(self.removed[part].copy(), self.playback[part].copy())
 
 
@@ -42,6 +43,7 @@ class Method(ABC):
     min_mics: ClassVar[int] = 2
     live: ClassVar[bool] = True  # Or else it hears a long stretch before it answers.
     files_only: ClassVar[bool] = False  # Not even a `Stream` offers it.
+    tells_voices_apart: ClassVar[bool] = False
     max_tiles: ClassVar[int | None] = None  # If it works on the lower bins alone.
     warm_start_seconds: ClassVar[float] = 0  # Of recent audio, to adapt on when it takes over.
 

@@ -25,6 +25,7 @@ _ENOUGH_SECONDS = 0.05
 _EVICTING_BYTES = 2 << 20
 _COSTLY_OPTIONS = {
     "method",
+    "voices",
     "ctf_length",
     "t60",
     "wpe_taps",

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Request, Response
 from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
-from dereverb.options import FOR_TRANSCRIPTION, Options
+from dereverb.options import FOR_TRANSCRIPTION, Options, with_defaults
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
@@ -77,8 +77,7 @@ def _recognise(task: Task, request: Request) -> Response:
     if options.keep_channels:
         raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
     given = {name: getattr(options, name) for name in request.query_params}
-    usual = {} if options.method else dict(FOR_TRANSCRIPTION)
-    options = Options.parse(usual | given | {"output_rate": RATE})
+    options = Options.parse(with_defaults(FOR_TRANSCRIPTION, given) | {"output_rate": RATE})
 
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)

@@ -9,10 +9,12 @@ from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.beam import Beamformer
 from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES, FeatureTracker
+from dereverb.dsp.methods.net.hum import HumCanceller
 from dereverb.dsp.methods.net.linear import LinearStage, prediction_lags, without_offset
 from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.methods.net.network import Network, shipped_program
 from dereverb.dsp.methods.net.steering import SteeredBeam
+from dereverb.dsp.methods.net.strength import Strength
 from dereverb.dsp.methods.net.treble import Treble
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.types import Samples, Spectra
@@ -31,6 +33,7 @@ class Estimate(NamedTuple):
 
 class SmifNet(Method):
     min_mics = 1
+    tells_voices_apart = True
     max_tiles = TILES
     warm_start_seconds = 1.0
 
@@ -38,12 +41,14 @@ class SmifNet(Method):
         super().__init__(setup)
         low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         self._bins = low.framing.padded_bins
+        self._hum = HumCanceller(low.framing, low.mics)
         self._linear = LinearStage(low)
         self._features = FeatureTracker(low.framing.tiles)
         self._network = Network(shipped_program(setup.options.voices))
         self._nearest = NearestVoice() if setup.options.voices == "nearest" else None
         self._steering = SteeredBeam(low) if low.mics > 1 else None
         self._treble = Treble(setup.framing) if setup.framing.tiles > TILES else None
+        self._strength = Strength(setup.options)
         self._linear_start = DryFadeIn(setup.framing, _LINEAR_START_SECONDS)
         # In the middle of a sound, and with no past, it cannot tell speech from noise.
         self._start = DryFadeIn(setup.framing, _MIDSTREAM_START_SECONDS if setup.midstream else 0)
@@ -69,10 +74,11 @@ class SmifNet(Method):
 
     def process(self, spectra: Spectra) -> Spectra:
         low = without_offset(spectra, self._bins)
+        self._hum.process(low)
         if self._nearest:
             enhanced = self._estimate_nearest(low, self._nearest)
         else:
-            enhanced = self._at_strength(low, self.estimate(low, self._echo))
+            enhanced = self._at_strength(low, self.estimate(low, self._echo), self._echo)
         enhanced = self._start.blend(low[:, 0], enhanced)
         if self._treble:
             return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
@@ -94,15 +100,15 @@ class SmifNet(Method):
         while start < len(low):
             part = slice(start, start + voice.room)
             levels = np.full(len(low[part]), voice.level, np.float32)
-            estimate = self.estimate(low[part], self._echo[part] if self._echo else None, levels)
+            echo = self._echo[part] if self._echo else None
+            estimate = self.estimate(low[part], echo, levels)
             voice.hear(estimate.direct)
-            enhanced[part] = self._at_strength(low[part], estimate)
+            enhanced[part] = self._at_strength(low[part], estimate, echo)
             start = part.stop
         return enhanced
 
-    def _at_strength(self, low: Spectra, estimate: Estimate) -> Spectra:
-        strength = np.float32(self.setup.options.strength)
-        if strength == 1:
+    def _at_strength(self, low: Spectra, estimate: Estimate, echo: Echo | None) -> Spectra:
+        if self.setup.options.strength == 1:
             return estimate.direct
         unmasked = self._linear_start.blend(low[:, 0], estimate.unmasked)
-        return unmasked + strength * (estimate.direct - unmasked)
+        return self._strength.apply(estimate.direct, unmasked, echo)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.methods.net.hum import HumCanceller
 from dereverb.dsp.methods.net.linear import without_offset
 from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.studio.segment import enhance_segment
@@ -29,11 +30,14 @@ _NETWORK_BYTES_PER_FRAME = 100_000
 class Studio(Method):
     min_mics = 1
     live, files_only = False, True
+    tells_voices_apart = True
     max_tiles = TILES
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
-        self._low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
+        low = replace(setup.framing, max_tiles=TILES)
+        self._low_bins = low.padded_bins
+        self._hum = HumCanceller(low, setup.mics)
         self._threads = _threads(setup)
         self._pool = _shared_pool(self._threads) if self._threads > 1 else None
         self._results = deque[Callable[[], Spectra]]()
@@ -46,7 +50,8 @@ class Studio(Method):
 
     @classmethod
     def work(cls, mics: int, options: Options) -> float:
-        return 1.3 * SmifNet.work(mics, options) + (45_000 if mics == 1 else 60_000)
+        passes = 3.7 if options.voices == "nearest" else 2.5  # With a second for each room.
+        return passes * SmifNet.work(mics, options) + (40_000 if mics == 1 else 55_000)
 
     @classmethod
     def memory(cls, setup: Setup) -> int:
@@ -69,7 +74,9 @@ class Studio(Method):
     def process(self, spectra: Spectra) -> Spectra:
         echo = self._echo or Echo.silent(len(spectra), self._low_bins)
         low = slice(self._low_bins)
-        for n, frame in enumerate(without_offset(spectra, self._low_bins)):
+        cleaned = without_offset(spectra, self._low_bins)
+        self._hum.process(cleaned)
+        for n, frame in enumerate(cleaned):
             self._frames.append(
                 (frame, spectra[n, 0].copy(), echo.removed[n, low], echo.playback[n, low])
             )
@@ -92,7 +99,9 @@ class Studio(Method):
     def _submit(self) -> None:
         """A short last segment reaches further back, so that its filters have enough to fit to."""
         wanted = self._new_frames + _OVERLAP * self._has_begun
-        frames = list(self._frames)[-max(wanted, SEGMENT // 2) :]
+        # The nearest talker may have said nothing more for some time.
+        shortest = SEGMENT if self.setup.options.voices == "nearest" else SEGMENT // 2
+        frames = list(self._frames)[-max(wanted, shortest) :]
         spectra, reference, removed, playback = map(np.array, zip(*frames, strict=True))
         echo = Echo(removed, playback) if playback.any() else None
         work = partial(_last_frames, wanted, self.setup, spectra, reference, echo)

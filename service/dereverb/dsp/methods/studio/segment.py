@@ -1,5 +1,6 @@
 """Enhances one segment, knowing nothing of the others."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +9,11 @@ from dereverb.dsp.methods.base import Echo, Setup
 from dereverb.dsp.methods.net.features import TILES
 from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.net.nearest import NearestVoice
+from dereverb.dsp.methods.net.strength import Strength
 from dereverb.dsp.methods.net.treble import Treble
-from dereverb.dsp.methods.studio.features import FirstPass, observe
+from dereverb.dsp.methods.studio.features import FirstPass, Observation, observe
 from dereverb.dsp.methods.studio.network import apply_masks, shipped_network
+from dereverb.dsp.methods.studio.rooms import Frames, find_rooms
 from dereverb.dsp.stft import BATCH
 from dereverb.dsp.types import Spectra
 from dereverb.system.cancellation import checkpoint
@@ -22,19 +25,35 @@ def enhance_segment(
     setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
 ) -> Spectra:
     """`spectra` holds all microphones up to 8 kHz, and `reference` the first at all frequencies."""
+    enhanced = np.empty((len(spectra), spectra.shape[2]), np.complex64)
+    strength = setup.options.strength
     nearest = _nearest_level(setup, spectra, echo) if setup.options.voices == "nearest" else None
-    seen = observe(spectra, first_pass(setup, spectra, echo, nearest), echo)
-    enhanced = apply_masks(
-        shipped_network(setup.options.voices).logits(seen.features), *seen.spectra
-    )
-    linear = seen.spectra[0]
-    if (strength := setup.options.strength) < 1:
-        enhanced = linear + np.float32(strength) * (enhanced - linear)
+    for frames, seen in observe_rooms(setup, spectra, echo, nearest):
+        logits = shipped_network(setup.options.voices).logits(seen.features)
+        masked, linear = apply_masks(logits, *seen.spectra), seen.spectra[0]
+        its_echo = echo[frames] if echo else None
+        enhanced[frames] = Strength(setup.options).apply(masked, linear, its_echo)
     if setup.framing.tiles <= TILES:
         return enhanced
     treble, opening = Treble(setup.framing), slice(_warm_start_frames(setup, len(spectra)))
     treble.extend(enhanced[opening], reference[opening], strength)
     return treble.extend(enhanced, reference, strength)
+
+
+def observe_rooms(
+    setup: Setup, spectra: Spectra, echo: Echo | None, nearest: float | None
+) -> Iterator[tuple[Frames, Observation]]:
+    """The turns in each room are joined, and then treated as a recording of their own."""
+    whole = first_pass(setup, spectra, echo, nearest)
+    rooms = find_rooms(spectra[:, 0], whole.estimate)
+    if len(rooms) == 1:
+        yield rooms[0], observe(spectra, whole, echo)
+        return
+    del whole
+    for frames in rooms:
+        in_room = spectra[frames]
+        its_echo = echo[frames] if echo else None
+        yield frames, observe(in_room, first_pass(setup, in_room, its_echo, nearest), its_echo)
 
 
 def first_pass(
