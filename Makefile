@@ -10,7 +10,11 @@ TRAIN := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MAL
 	$(BIN)/python -m training.train
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
-.PHONY: run test test-core lint bench weights sample lock
+QUICK := test_routes_agree.py engine/test_stream.py dsp/test_stages.py dsp/test_stft.py \
+	dsp/methods/test_smif.py dsp/methods/test_net.py audio/read recordings/test_files.py \
+	server/streams/test_session.py server/uploads server/test_file_processes.py releases/test_jobs.py
+
+.PHONY: run test test-quick test-core lint bench weights sample lock
 
 # With WHISPER_MODEL, such as base, it transcribes with that model, which is fetched once.
 WHISPER_MODEL ?= $(DEREVERB_ASR_MODEL)
@@ -19,6 +23,10 @@ run: .venv/for-running $(if $(WHISPER_MODEL),.venv/for-whisper)
 
 test: .venv/for-developing
 	$(BIN)/pytest --numprocesses=3 --dist=worksteal
+
+# Every layer and route once, without the slow faults, browsers, peers and training.
+test-quick: .venv/for-developing
+	$(BIN)/pytest --numprocesses=2 --dist=worksteal $(addprefix tests/,$(QUICK))
 
 # The library's and the command's tests on another Python: make test-core PYTHON=python3.13
 test-core:

@@ -8,9 +8,13 @@ import argparse
 import contextlib
 import functools
 import multiprocessing
+import os
 import selectors
 import socket
+import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -86,10 +90,33 @@ def hold(devices: list[Device], samples: np.ndarray, seconds: float, period: flo
     return np.array(latencies)
 
 
-def disturb(server: Server, kind: str, samples: np.ndarray) -> None:
+def heavy_metadata(kind: str, samples: np.ndarray) -> bytes:
+    """A second of FLAC with a cover of 15 MB, or of M4A with 1,000 chapters. It needs ffmpeg."""
+    with tempfile.TemporaryDirectory() as folder:
+        if kind == "cover":
+            noise = np.random.default_rng(0).bytes(3 * 2240**2)
+            Path(folder, "other").write_bytes(b"P6 2240 2240 255\n" + noise)
+            flags = (
+                "-f ppm_pipe -i other -map 0 -map 1 -c:v png -disposition:v attached_pic out.flac"
+            )
+        else:
+            chapter = "[CHAPTER]\nTIMEBASE=1/1000\nSTART={0}\nEND={1}\ntitle=Part {1}\n"
+            chapters = "".join(chapter.format(n, n + 1) for n in range(1000))
+            Path(folder, "other").write_text(f";FFMETADATA1\n{chapters}")
+            flags = "-i other -map_chapters 1 out.m4a"
+        Path(folder, "in.wav").write_bytes(wav_bytes(samples[:RATE, :2]))
+        command = ["ffmpeg", "-v", "error", "-i", "in.wav", *flags.split()]
+        subprocess.run(command, cwd=folder, check=True)
+        return Path(folder, command[-1]).read_bytes()
+
+
+def disturb(server: Server, kind: str, samples: np.ndarray, tagged: bytes | None) -> None:
+    os.nice(10)  # Its own work is no part of what is measured.
     long = np.tile(to_int16(samples), (30, 1))
     while True:
-        if kind == "upload":
+        if tagged:
+            server.upload(tagged, format="flac" if kind == "cover" else "m4a").raise_for_status()
+        elif kind == "upload":
             server.upload(wav_bytes(long))
         elif kind == "jobs":  # Until the queue is full, and then as places come free.
             short = wav_bytes(long[: 30 * RATE, :2])
@@ -112,7 +139,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=60)
     parser.add_argument("--message-ms", type=int, choices=[10, 20, 40, 100], default=20)
     parser.add_argument(
-        "--beside", choices=["upload", "jobs", "flood"], help="another client, flat out"
+        "--beside",
+        choices=["upload", "jobs", "cover", "chapters", "flood"],
+        help="another client, flat out",
     )
     parser.add_argument("--unlimited", action="store_true", help="lift the server's default limits")
     parser.add_argument("--server", default=DEREVERB, help="the command of another release")
@@ -124,12 +153,14 @@ def main() -> None:
     limits = {"max_streams": 10_000, "max_load": 10_000} if arguments.unlimited else {}
     with Server([arguments.server], **limits) as server, contextlib.ExitStack() as stack:
         if arguments.beside:
-            task = server, arguments.beside, samples
+            is_tagged = arguments.beside in ("cover", "chapters")
+            tagged = heavy_metadata(arguments.beside, samples) if is_tagged else None
+            task = server, arguments.beside, samples, tagged
             other = multiprocessing.get_context("fork").Process(target=disturb, args=task)
             other.start()
             stack.callback(other.kill)
         if arguments.beside == "jobs":
-            wait_until(lambda: server.metric("jobs_running") and server.metric("jobs_queued") > 90)
+            wait_until(lambda: server.metric("jobs_running") and server.metric("jobs_queued") > 8)
         query = {"channels": arguments.mics, "method": arguments.method}
         devices = []
         for _ in range(arguments.streams):
@@ -150,6 +181,7 @@ def main() -> None:
         "Refused": arguments.streams - len(devices),
         "p50": f"{np.percentile(latencies, 50) * 1000:.0f} ms",
         "p99": f"{np.percentile(latencies, 99) * 1000:.0f} ms",
+        "Worst": f"{latencies.max() * 1000:.0f} ms",
         "Server CPU per stream": "" if arguments.beside else f"{cpu:.4f}",
         "Against the bare engine": "" if arguments.beside else f"{cpu / bare:.2f}×",
         "This program": f"{own:.2f} cores",

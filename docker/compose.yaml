@@ -19,7 +19,8 @@ x-replica: &replica
   stop_grace_period: 30s
   restart: unless-stopped
   environment:
-    DEREVERB_JOBS_URL: "postgresql://dereverb:${QUEUE_PASSWORD:-dereverb}@queue/dereverb"
+    DEREVERB_JOBS_URL: postgresql://dereverb@queue/dereverb
+    PGPASSWORD: "${QUEUE_PASSWORD:-dereverb}" # Outside the URL, any character will do.
     DEREVERB_API_KEYS:
     DEREVERB_ALLOWED_ORIGINS:
     DEREVERB_MAX_UPLOAD_DISK_BYTES:
@@ -41,6 +42,7 @@ services:
     healthcheck:
       test: [CMD, pg_isready, --host=127.0.0.1, --username=dereverb]
       interval: 2s
+      start_period: 60s # The first start has to make the database.
   balancer:
     image: haproxy:3.2-alpine
     depends_on: [replica-1, replica-2]

@@ -15,7 +15,8 @@ if TYPE_CHECKING:
     from dereverb.engine.stream import Stream
     from dereverb.options import FileOptions, Options, StreamOptions
     from dereverb.recordings.arrays import enhance
-    from dereverb.recordings.files import Report, enhance_file
+    from dereverb.recordings.files import enhance_file
+    from dereverb.recordings.report import Report
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,7 +39,7 @@ _HOMES = {
     "FileOptions": "options",
     "Options": "options",
     "StreamOptions": "options",
-    "Report": "recordings.files",
+    "Report": "recordings.report",
     "Stream": "engine.stream",
     "enhance": "recordings.arrays",
     "enhance_file": "recordings.files",

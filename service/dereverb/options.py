@@ -55,57 +55,35 @@ def with_defaults(usual: Mapping[str, Any], given: Mapping[str, Any]) -> dict[st
 
 
 class StreamOptions(TypedDict, total=False):
-    """The keywords of `Stream` and the adapters. `Options` checks them, and has their defaults."""
+    """The keywords of `Stream` and the adapters. `Options` describes and checks them."""
 
     method: MethodName | None
-    """smif-net sounds best live, and studio on a file. The default is smif, or wpe for mono."""
     mics: Channels | None
-    """The channels to use, counted from 0. The first is the reference. By default, all."""
     layout: LayoutName
-    """What the channels are: an array, one speaker each (separate), or surround sound."""
     playback: Channels | None
-    """One or two channels that carry what the device's loudspeaker plays, to cancel its echo."""
     strength: float
-    """From 0 to 1: how much of the final mask of smif-beam, smif-net or studio is applied."""
     voices: VoicesName
-    """For smif-net and studio: nearest keeps the nearest talker, and removes the voices behind."""
     denoise: bool
-    """Also suppress steady noise, which the networks do by themselves."""
     output_rate: int | None
-    """The sample rate of the result, in Hz. By default it is the input's."""
     gain_db: float
-    """A fixed gain, from −60 to 60 dB."""
     t60: float | None
-    """The room's reverberation time in seconds. It sets `ctf_length`."""
     ctf_length: int | None
-    """The length of SMIF's room model, from 2 to 12 taps of 48 ms."""
     step_size: float
-    """How fast SMIF's inverse filter adapts, up to 1."""
     floor_db: float
-    """The floor on SMIF's gain, from −80 to 0 dB. Higher is gentler."""
     forgetting: float | None
-    """The forgetting factor per frame, from 0.5 to 1. Lower follows motion sooner."""
     wpe_taps: int | None
-    """How many past frames of each microphone WPE predicts from."""
     wpe_delay: int | None
-    """How many frames of early sound WPE leaves alone."""
     wpe_iterations: int
-    """The rounds of estimation in wpe-batch."""
 
 
 class FileOptions(StreamOptions, total=False):
-    """The keywords of `enhance` and `enhance_file`, which have the whole recording."""
+    """The keywords of `enhance` and `enhance_file`, for a whole recording. See `Options`."""
 
     track: int | None
-    """The sound track of a video, counted from 0. By default, all that differ."""
     rehearse: bool
-    """Warm-start the filters on the opening, so that the first words are enhanced as well."""
     loudness: float | None
-    """The integrated loudness to reach, from −60 to −5 LUFS."""
     keep_channels: bool
-    """Give back the input's channels, in its order, where the result would be mono."""
     bypass: str | Sequence[tuple[float, float | None]] | None
-    """Spans in seconds that pass unprocessed, such as "0-12.5,1800-" or [(0, 12.5)]."""
 
 
 FILES_ONLY = [

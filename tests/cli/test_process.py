@@ -11,7 +11,7 @@ from matplotlib.image import imread
 
 import dereverb
 from tests.support.server import DEREVERB, run, wait_until
-from tests.support.sounds import RATE, read_bytes, room, to_int16, wav_bytes
+from tests.support.sounds import RATE, files_in, read_bytes, room, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 RAW = "--sample-rate", "16000", "--channels", "4"
@@ -51,7 +51,7 @@ def test_containers_in_a_pipe(expected, format):
 
 
 def test_what_ffmpeg_and_sox_put_into_a_pipe(audio):
-    for path in audio.glob("formats/piped/*.wav"):
+    for path in files_in(audio, "formats/piped/*.wav"):
         assert len(read_bytes(run("process", "-", "-", input=path.read_bytes()).stdout)) == RATE
 
 

@@ -7,15 +7,17 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
+from urllib.parse import urlencode
 
+import httpx
 import numpy as np
 import pytest
 from websockets.sync.client import connect
 
 import dereverb
 from dereverb_client import Client, ServerError
-from tests.support.jobs import LONG, SLEEPY
-from tests.support.server import Server, answers, begin_upload, free_port, wait_until
+from tests.support.jobs import ENDLESS, LONG, SLEEPY, SLOWEST
+from tests.support.server import Server, answers, begin_upload, free_port, is_running, wait_until
 from tests.support.sounds import (
     RATE,
     ROOT,
@@ -24,7 +26,6 @@ from tests.support.sounds import (
     read_bytes,
     room,
     to_int16,
-    wav_bytes,
 )
 
 
@@ -54,6 +55,16 @@ def test_a_full_replica_is_passed_over(program):
         assert full.metric("refusals_total", code="server_busy") >= 2
 
 
+def seconds_streamed(server):
+    return server.metric("audio_seconds_total", route="stream")
+
+
+def is_balanced_to(server, address):
+    with contextlib.suppress(httpx.TransportError):
+        httpx.post(f"http://{address}/v1/dereverb", content=b"no sound", trust_env=False)
+    return server.metric("admitted_total", route="upload")
+
+
 def test_no_sample_is_lost_to_restarts_or_a_kill(program):
     blocks, done = np.split(to_int16(room(10.0, 2)), 500), threading.Event()
 
@@ -78,7 +89,8 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
         devices = [pool.submit(device, address) for _ in range(4)]
         try:
             wait_until(lambda: (one.metric("streams"), two.metric("streams")) == (2, 2))
-            time.sleep(5)
+            # Long enough for a device to have something to warm its next stream with.
+            wait_until(lambda: min(map(seconds_streamed, (one, two))) > 10)
             for leaving, staying, end in (
                 (one, two, one.stop),
                 (two, one, two.stop),
@@ -87,7 +99,7 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
                 end()
                 wait_until(lambda: staying.metric("streams") == 4)  # noqa: B023
                 leaving.start()
-                time.sleep(1.5)  # Until HAProxy has seen it.
+                wait_until(lambda: is_balanced_to(leaving, address))  # noqa: B023
         finally:
             done.set()
         results = [each.result() for each in devices]
@@ -101,13 +113,13 @@ def test_no_sample_is_lost_to_restarts_or_a_kill(program):
             assert level_db(ours) == pytest.approx(level_db(theirs), abs=1.5)
 
 
-def test_a_hang_up_reaches_the_job(program, server):
-    long = wav_bytes(np.tile(to_int16(room(1.0)), (900, 1)))  # Minutes of CPU with these options.
-    with balancer(program("haproxy"), server, server) as address:
-        with begin_upload(SimpleNamespace(port=int(address.split(":")[1])), len(long), long):
-            time.sleep(2)
-            assert server.metric("uploads") == 1
-        wait_until(lambda: not server.metric("uploads"))
+def test_a_hang_up_reaches_the_job(program):
+    with Server(workers=1) as server, balancer(program("haproxy"), server, server) as address:
+        proxy = SimpleNamespace(port=int(address.split(":")[1]))
+        with begin_upload(proxy, len(ENDLESS), ENDLESS, urlencode(SLOWEST)):
+            (busy,) = wait_until(server.busy_file_processes)
+        wait_until(lambda: not is_running(busy))
+        assert server.metric("audio_seconds_total", route="upload") == 0
 
 
 def test_a_job_outlasts_a_proxys_timeout(program, tmp_path):
@@ -129,7 +141,9 @@ def test_a_job_outlasts_a_proxys_timeout(program, tmp_path):
         Client(f"http://{address}").enhance_file(
             tmp_path / "in.wav", tmp_path / "out.wav", on_progress=seen.append
         )
-    assert (seen == sorted(seen), len(set(seen)) > 3, seen[-1]) == (True, True, 1)
+    assert seen == sorted(seen)
+    assert len(set(seen)) > 3
+    assert seen[-1] == 1
     assert np.array_equal(
         read_bytes((tmp_path / "out.wav").read_bytes(), "int16"),
         to_int16(dereverb.enhance(read_bytes(LONG), RATE)),

@@ -1,6 +1,7 @@
 """A plain way to talk to the job routes."""
 
 import contextlib
+import json
 import sys
 
 import httpx
@@ -11,6 +12,9 @@ from tests.support.sounds import room, to_int16, wav_bytes
 
 SHORT, LONG = wav_bytes(room(1.0)), wav_bytes(np.tile(to_int16(room(1.0, 2)), (40, 1)))
 SLOW = {"method": "wpe", "wpe_taps": 64}  # LONG takes seconds of CPU with these.
+# This takes many minutes of CPU with these, so it runs until a test ends it.
+ENDLESS = wav_bytes(np.tile(to_int16(room(1.0, 8)), (100, 1)))
+SLOWEST = {"method": "wpe-batch", "wpe_taps": 32, "wpe_iterations": 10}
 
 # The command of a server on which LONG takes 6 s at least, and of one from before jobs.
 SLEEPY = (
@@ -50,7 +54,7 @@ def result(server, identity, **keywords):
 
 
 def running(server, identity):
-    wait_until(lambda: 0 < job(server, identity)["progress"] < 1)
+    wait_until(lambda: job(server, identity)["status"] == "running")
 
 
 def finished(server, identity):
@@ -59,3 +63,7 @@ def finished(server, identity):
         return found["status"] in ("done", "failed") and found
 
     return wait_until(document)
+
+
+def stored_state(server, identity):
+    return json.loads((server.jobs_dir / "jobs" / identity / "state.json").read_text())

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import socket
 import subprocess
@@ -97,8 +98,47 @@ class Server:
         parent = psutil.Process(self.process.pid)
         return [parent, *parent.children(recursive=True)]
 
+    def workers(self):
+        """They alone of the children hold the listening socket."""
+        return self._children(
+            lambda each: any(c.status == "LISTEN" for c in each.net_connections())
+        )
+
+    def file_processes(self):
+        """Each leads a process group, as Whisper's does too."""
+        return self._children(lambda each: os.getpgid(each.pid) == each.pid)
+
+    def busy_file_processes(self):
+        """Those that hold a recording and its output."""
+
+        def files_of(pid, below=math.inf):
+            links = [
+                fd.readlink() for fd in Path(f"/proc/{pid}/fd").iterdir() if int(fd.name) < below
+            ]
+            return {link for link in links if link.is_absolute() and link.parts[1] != "dev"}
+
+        inherited, candidates = files_of(self.process.pid, 3), self.file_processes()
+        return self._children(
+            lambda each: each in candidates and len(files_of(each.pid) - inherited) > 1
+        )
+
+    def job_runner(self):
+        def find():
+            others = {*self.workers(), *self.file_processes()}
+            return self._children(lambda each: each not in others and is_running(each))
+
+        return wait_until(find)[0]
+
+    def _children(self, condition):
+        found = []
+        for child in self.family()[1:]:
+            with contextlib.suppress(psutil.Error, OSError):  # It has just ended.
+                found += [child] if condition(child) else []
+        return found
+
     def cpu_seconds(self):
-        return sum(sum(process.cpu_times()[:2]) for process in self.family())
+        """With that of the children that have ended."""
+        return sum(sum(process.cpu_times()[:4]) for process in self.family())
 
     def request(self, method, path, **keywords):
         with _plain_http() as http:

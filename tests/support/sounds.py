@@ -13,7 +13,7 @@ import dereverb
 ROOT = Path(__file__).parents[2]
 SAMPLE = ROOT / "clients/browser/sample.wav"
 RATE = 16_000
-METHODS = ["smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch"]
+METHODS = ["smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "studio"]
 LIVE_METHODS = METHODS[:5]
 
 
@@ -41,6 +41,13 @@ def scene(seconds=3.0, mics=4, rate=RATE, seed=0):
 
 def room(*arguments, **keywords):
     return scene(*arguments, **keywords)[0]
+
+
+def files_in(folder, pattern):
+    """Sorted. A loop over none would pass."""
+    paths = sorted(folder.glob(pattern))
+    assert paths, f"{folder} has no {pattern}"
+    return paths
 
 
 def to_int16(samples):

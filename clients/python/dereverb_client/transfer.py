@@ -68,8 +68,9 @@ class Transfer:
         route: str,
         query: Mapping[str, object] | None = None,
         inputs: Sequence[Path] = (),
+        **keywords: Any,
     ) -> Any:
-        async with self.request(verb, route, query, inputs) as reply:
+        async with self.request(verb, route, query, inputs, **keywords) as reply:
             body = await reply.aread()
         try:
             return json.loads(body)

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import BinaryIO
@@ -84,7 +85,10 @@ async def _run_job(
     on_progress: OnProgress | None,
 ) -> Result:
     """The job is deleted at the end, or on an interruption."""
-    job = await transfer.retrying(lambda: transfer.document("POST", "/v1/jobs", query, inputs))
+    once = {"Idempotency-Key": uuid.uuid4().hex}  # So that a lost answer leaves no second job.
+    job = await transfer.retrying(
+        lambda: transfer.document("POST", "/v1/jobs", query, inputs, headers=once)
+    )
     route, pause, received = f"/v1/jobs/{job['id']}", _FIRST_POLL_SECONDS, _Counted(target)
 
     async def download() -> Result:

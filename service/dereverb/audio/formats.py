@@ -14,6 +14,10 @@ class FileFormat(NamedTuple):
     codec: str = ""
     holds_video: bool = False
 
+    @property
+    def is_lossy(self) -> bool:
+        return self.codec not in ("", "flac")
+
 
 WAV, RAW = FileFormat("wav", "audio/wav"), FileFormat("raw", "application/octet-stream")
 FORMATS = {

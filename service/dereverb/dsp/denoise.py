@@ -4,20 +4,10 @@ The noise is tracked by speech presence probability (Gerkmann and Hendriks, 2012
 a decision-directed Wiener gain (Ephraim and Malah, 1984).
 """
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    REAL,
-    Complex2,
-    Real,
-    Real1,
-    at_least,
-    at_most,
-    from_bins,
-    power,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import Complex2, Real, Real1
 from dereverb.dsp.types import Spectra
 
 _FLOOR_DB = -12  # Deeper suppression makes what is left of the noise warble.
@@ -30,7 +20,7 @@ _TINY = 1e-24
 class Denoiser:
     def __init__(self, tiles: int, floor_db: float = _FLOOR_DB) -> None:
         self._frame, self._floor = 0, 10 ** (floor_db / 20)
-        self._noise, self._presence, self._speech = zeros((3, tiles), REAL)
+        self._noise, self._presence, self._speech = lanes.zeros((3, tiles), lanes.REAL)
 
     def process(self, spectra: Spectra) -> None:
         """Works in place, on (frames, bins)."""
@@ -45,25 +35,27 @@ def _denoise(
     mode = flush_denormals()
     for frame in range(len(spectra)):
         for tile in range(len(noise)):
-            x = from_bins(spectra[frame, tile])
-            noisy = power(x)
+            x = lanes.from_bins(spectra[frame, tile])
+            noisy = lanes.power(x)
             if first_frame + frame < _FIRST_FRAMES:
                 noise[tile] += (noisy - noise[tile]) * (1 / (first_frame + frame + 1))
 
             probability = _speech_probability(noisy / (noise[tile] + _TINY))
             presence[tile] += _PRESENCE_RATE * (probability - presence[tile])
             # Speech that never pauses is louder noise: let the estimate rise to it.
-            probability = at_most(probability, at_least(1 - 100 * (presence[tile] - 0.99), 0.99))
+            probability = lanes.at_most(
+                probability, lanes.at_least(1 - 100 * (presence[tile] - 0.99), 0.99)
+            )
             # Digital silence says nothing of the noise.
-            rate = _NOISE_RATE * at_most(noisy / _TINY, 1)
+            rate = _NOISE_RATE * lanes.at_most(noisy / _TINY, 1)
             noise[tile] += rate * (1 - probability) * (noisy - noise[tile])
 
             speech_estimate = speech[tile] + _SNR_RATE * (
-                at_least(noisy - noise[tile], 0) - speech[tile]
+                lanes.at_least(noisy - noise[tile], 0) - speech[tile]
             )
             gain = speech_estimate / (speech_estimate + noise[tile] + _TINY)
             speech[tile] = gain * gain * noisy
-            spectra[frame, tile] = to_bins(x * at_least(gain, floor))
+            spectra[frame, tile] = lanes.to_bins(x * lanes.at_least(gain, floor))
     restore_denormals(mode)
 
 

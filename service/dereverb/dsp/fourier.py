@@ -11,19 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Ints1, index, step
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    WIDTH,
-    Complex,
-    Complex1,
-    Complex2,
-    as_complex,
-    floats,
-    times_i,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex, Complex1, Complex2
 from dereverb.dsp.simd.memory import as_floats, store
 
 _ROWS, _TWIDDLES, _ROOTS = range(3)
@@ -41,7 +31,7 @@ class Fourier(NamedTuple):
     def of(cls, length: int) -> "Fourier":
         """The length must be even."""
         sizes, tables = _plan(length)
-        work = zeros((2, sizes[1]), COMPLEX)
+        work = lanes.zeros((2, sizes[1]), lanes.COMPLEX)
         return cls(work[1].view(np.float32)[:length], sizes, tables, work)
 
 
@@ -68,8 +58,8 @@ def _plan(length: int) -> tuple[Ints1, Complex2]:
     values[_ROWS] = turns(line * lane / rows)
     values[_TWIDDLES] = turns(line * lane / length) / np.sqrt(length)
     values[_ROOTS] = turns(line / columns)
-    tables = zeros(values.shape[:2], COMPLEX)
-    floats(tables)[:] = np.concatenate([values.real, values.imag], axis=-1)
+    tables = lanes.zeros(values.shape[:2], lanes.COMPLEX)
+    lanes.floats(tables)[:] = np.concatenate([values.real, values.imag], axis=-1)
     return np.array([rows, columns, *factors(columns)], np.int64), tables
 
 
@@ -92,7 +82,7 @@ def transform(fourier: Fourier, bins: Floats1) -> None:
         turn, done = 1 - turn, done * radix
 
     for k in range(columns // 2 + 1):  # In this order, each overwrites the last one's spare lanes.
-        pairs, rest_of_bins = to_bins(work[turn, k]), bins[2 * rows * k : len(frame) + 2]
+        pairs, rest_of_bins = lanes.to_bins(work[turn, k]), bins[2 * rows * k : len(frame) + 2]
         if len(rest_of_bins) >= 2 * WIDTH:
             store(rest_of_bins, 0, pairs.real)
             store(rest_of_bins, WIDTH, pairs.imag)
@@ -117,7 +107,10 @@ def _transform_columns(frame: Floats1, rows: int, tables: Complex2, target: Comp
     columns = len(target)
     for pair in range(columns // 2):
         first = 2 * pair
-        left, right = as_complex(frame[index(first)]), as_complex(frame[index(first + 1)])
+        left, right = (
+            lanes.as_complex(frame[index(first)]),
+            lanes.as_complex(frame[index(first + 1)]),
+        )
         for row in range(1, rows // 2 + 1):
             turn = tables[_ROWS, index(row)]
             top, bottom = first + row * columns, first + (rows - row) * columns
@@ -129,7 +122,7 @@ def _transform_columns(frame: Floats1, rows: int, tables: Complex2, target: Comp
 
 @step
 def _mirrored(summed: float, difference: float, turn: Complex) -> Complex:
-    return summed * turn.real + times_i(as_complex(difference * turn.imag))
+    return summed * turn.real + lanes.times_i(lanes.as_complex(difference * turn.imag))
 
 
 @step
@@ -145,7 +138,7 @@ def _join_fours(
             if k:
                 b, c, d = b * roots[k * rest], c * roots[2 * k * rest], d * roots[3 * k * rest]
             y[n], y[n + 2 * quarter] = (a + c) + (b + d), (a + c) - (b + d)
-            turned = times_i(b - d)
+            turned = lanes.times_i(b - d)
             y[n + quarter], y[n + 3 * quarter] = (a - c) - turned, (a - c) + turned
 
 

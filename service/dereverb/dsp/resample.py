@@ -20,9 +20,13 @@ _PHASES = 256  # Between these, the filter is interpolated.
 
 class Resampler:
     def __init__(self, input_rate: int, output_rate: int) -> None:
-        self._input_rate, self._output_rate = input_rate, output_rate
+        self._input_rate = input_rate
+        self._output_rate = output_rate
         self._filters = _filters(input_rate, output_rate)
         self._half_width = len(self._filters[0]) * WIDTH // 2
+        self.reset()
+
+    def reset(self) -> None:
         self._samples_in = self._samples_out = 0
         self._recent = np.zeros(2 * self._half_width, np.float32)
 

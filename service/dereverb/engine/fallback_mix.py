@@ -5,6 +5,7 @@ from collections import deque
 import numpy as np
 
 from dereverb.dsp.channels.mixer import Mixer
+from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.engine.plan import Plan
 
@@ -33,5 +34,5 @@ class FallbackMix:
         first, self._frames_out = self._frames_out, self._frames_out + len(enhanced)
         while self._waiting and self._waiting[0][0] < self._frames_out:
             number, weight, dry = self._waiting.popleft()
-            enhanced[number - first] += weight * (dry - enhanced[number - first])
+            enhanced[number - first] = cross_fade(enhanced[number - first], dry, weight)
         return enhanced

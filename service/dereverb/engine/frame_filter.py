@@ -1,7 +1,6 @@
 """A `Stream` for frameworks that want each frame back at its own size, at a constant delay."""
 
 import asyncio
-import contextlib
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -9,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from dereverb.audio.pcm import LINEAR16
+from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import Plan
+from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.stream import Stream
 from dereverb.engine.warm_up import Need, is_warm, need_of
 from dereverb.errors import DereverbError, OptionError
-from dereverb.options import FOR_RECOGNITION, MAX_CHANNELS, Options, with_defaults
+from dereverb.options import FOR_RECOGNITION, Options, with_defaults
 
 _logger = logging.getLogger("dereverb")
 _FADE_SECONDS = 0.1
@@ -30,11 +30,11 @@ def agent_options(given: Mapping[str, Any]) -> Options:
 
 
 def check_options(options: Options, channels: int | None) -> Need:
-    """Against this many channels. Where that is not known yet, they must suit some number."""
-    for count in () if channels else range(1, MAX_CHANNELS + 1):
-        with contextlib.suppress(DereverbError):
-            return check_options(options, count)
-    plan = Plan.make(16_000, channels or 2, options)
+    """Against this many channels, or if that is not known yet, the fewest that they could suit."""
+    playback = options.playback or ()
+    fewest_mics = METHODS[options.method].min_mics if options.method else 1
+    named = *playback, *(options.mics or ()), 2 if options.layout == "surround" else 0
+    plan = Plan.make(16_000, channels or max(max(named) + 1, fewest_mics + len(playback)), options)
     plan.require_live()
     return need_of(plan)
 
@@ -111,8 +111,7 @@ class FrameFilter:
         wide = np.repeat(enhanced[:, None], self.format[1], axis=1)
         if self._faded < self._fade_frames:
             dry, self._unfaded = np.split(self._unfaded, [len(wide)])
-            wet = ((self._faded + np.arange(len(wide), dtype=np.float32)) / self._fade_frames).clip(
-                max=1
-            )
-            wide, self._faded = dry + wet[:, None] * (wide - dry), self._faded + len(wide)
+            share = (self._faded + np.arange(len(wide))) / self._fade_frames
+            wide = cross_fade(dry, wide, share.clip(max=1))
+            self._faded += len(wide)
         self._output += LINEAR16.encode(wide)

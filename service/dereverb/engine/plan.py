@@ -14,6 +14,8 @@ from dereverb.dsp.methods.passthrough import Passthrough
 from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
 from dereverb.dsp.methods.studio.method import Studio
 from dereverb.dsp.methods.wpe import Wpe
+from dereverb.dsp.resample import Resampler
+from dereverb.dsp.stages import Chain, Gain, Stage
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import (
@@ -38,7 +40,6 @@ METHODS: dict[MethodName, type[Method]] = {
     "studio": Studio,
 }
 _TRANSFORM_WORK = 300  # Per microphone, in the units of `Method.work`.
-_SLICE_WORK = 4e6  # A few milliseconds of CPU.
 _FIXED_BYTES = 1 << 20
 _PARTIES = "separate", "surround"
 _CENTRE, _LOW_FREQUENCY = 2, 3  # In a WAV's order of speakers.
@@ -53,6 +54,7 @@ class Plan:
     mics: tuple[int, ...]
     framing: Framing
     keeps_reference: bool = False  # The output is that one channel, whatever the others hold.
+    frames: int | None = None  # The recording's length, if its memory is to be known exactly.
     threads: int = 1  # That a method for files may use.
 
     @classmethod
@@ -99,6 +101,13 @@ class Plan:
     def output_channels(self) -> int:
         return self.channels if self.options.keep_channels else 1
 
+    def output_stages(self) -> Chain:
+        """What follows the method, for one channel."""
+        stages: list[Stage] = [Gain(self.options.gain_db)] if self.options.gain_db else []
+        if self.output_rate != self.sample_rate:
+            stages.append(Resampler(self.sample_rate, self.output_rate))
+        return Chain(*stages)
+
     def for_each_output(self) -> dict[int, "Plan"]:
         """The plan of a stream for each output channel that is enhanced."""
         if not self.options.keep_channels or self.channels == 1:
@@ -123,7 +132,12 @@ class Plan:
             usual = {"wpe_delay": 4, "wpe_taps": 16} if is_close else {}
             given = options.model_dump(include={"wpe_delay", "wpe_taps"}, exclude_none=True)
             name, options = "wpe", Options(**usual | given)
-        return name, METHODS[name], Setup(count, self.framing, options, midstream, self.threads)
+        frames = None if self.frames is None else self.frames // self.framing.hop + OVERLAP
+        return (
+            name,
+            METHODS[name],
+            Setup(count, self.framing, options, midstream, self.threads, frames),
+        )
 
     @property
     def _at_start(self) -> tuple[MethodName, type[Method], Setup]:
@@ -143,11 +157,6 @@ class Plan:
         tiles = replace(framing, max_tiles=method.max_tiles).tiles
         return (own * tiles + shared * framing.tiles) * framing.frame_rate
 
-    @functools.cached_property
-    def slice_samples(self) -> int:
-        """How much to process between checkpoints."""
-        return max(int(_SLICE_WORK / self.work * self.sample_rate), self.framing.hop)
-
     @property
     def max_delay(self) -> float:
         """Seconds by which the method's output is behind its input."""
@@ -160,11 +169,16 @@ class Plan:
         mics, framing = len(self.mics), self.framing
         (_, method, setup), (_, alone, single) = self.method_for(mics), self.method_for(1)
         for_array = 0 if self.has_parties else method.memory(setup)
-        for_parties = mics * alone.memory(single) if self.guesses_layout or self.has_parties else 0
+        parties = 1 if self.keeps_reference else mics
+        for_parties = (
+            parties * alone.memory(single) if self.guesses_layout or self.has_parties else 0
+        )
+        # A method for whole files has let go of its segment by the time that another takes over.
+        methods = max(for_array, for_parties) + (0 if method.files_only else for_array)
         frames = 12 * BATCH + 3 * method.warm_start_seconds * framing.frame_rate
         buffers = int(frames * (mics + len(self.playback)) * framing.padded_bins * 8)
         echo = EchoCanceller.memory(framing, mics, len(self.playback))
-        return _FIXED_BYTES + for_array + max(for_array, for_parties) + buffers + echo
+        return _FIXED_BYTES + methods + buffers + echo
 
     @property
     def working_memory(self) -> int:

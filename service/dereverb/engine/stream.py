@@ -5,16 +5,15 @@ from typing import Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dereverb.dsp.resample import Resampler
+from dereverb.dsp.stages import Chain
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
-from dereverb.dsp.types import Samples, Spectra
+from dereverb.dsp.types import Samples
 from dereverb.engine.enhancer import Enhancer
 from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_samples
 from dereverb.engine.silence import SilenceDetector
 from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
 from dereverb.options import Options, StreamOptions
-from dereverb.system.cancellation import checkpoint
 
 _NOTHING = np.zeros(0, np.float32)
 
@@ -55,12 +54,12 @@ class Stream:
         return stream
 
     def _open(self, plan: Plan, on_warning: OnWarning, starts_dry: bool) -> None:
-        self._plan, self._starts_dry = plan, starts_dry
+        self._plan = plan
+        self._starts_dry = starts_dry
         self._warn = WarningLog(on_warning)
         self.warnings = self._warn.seen
         self._silence = SilenceDetector(plan, self._warn)
-        self._gain = np.float32(10 ** (plan.options.gain_db / 20))
-        self._resampler: Resampler | None = None
+        self._stages = plan.output_stages()
         self._pending = 0  # Samples taken in and not yet given out.
         self.reset()
         if len(self.mics) == 1 and not plan.options.method:
@@ -99,7 +98,7 @@ class Stream:
     @property
     def latency(self) -> float:
         """How many seconds the output is behind the input at most."""
-        return self._plan.max_delay + (self._resampler.latency if self._resampler else 0)
+        return self._plan.max_delay + self._stages.latency
 
     def process(self, block: ArrayLike) -> Samples:
         """Takes (samples, channels): floats in ±1, or int16 or int32, which are scaled to that.
@@ -115,13 +114,12 @@ class Stream:
             self._silence.observe(samples)
         pieces, start = [], 0
         while start < len(samples):
-            checkpoint()
-            end = start + min(self._analyser.room, self._plan.slice_samples)
+            end = start + self._analyser.room
             pieces.append(self._advance(samples[start:end]))
             start = end
         enhanced = pieces[0] if len(pieces) == 1 else np.concatenate([_NOTHING, *pieces])
         self._pending += len(samples) - len(enhanced)
-        return self._resampler.process(enhanced) if self._resampler else enhanced
+        return self._stages.process(enhanced)
 
     def flush(self) -> Samples:
         """Returns the output that is still pending. The stream can go on, and keeps its filters."""
@@ -132,21 +130,20 @@ class Stream:
         pieces = []
         for size in self._analyser.room % hop, *[hop] * (OVERLAP - 1):
             pieces.append(self._advance(np.zeros((size, self.channels), np.float32)))
-        pieces.append(self._synthesise(self._enhancer.flush()))
+        pieces.append(self._synthesiser.process(self._enhancer.flush()))
         rest, self._pending = np.concatenate(pieces)[: self._pending], 0
         self._synthesiser.restart()
-        if self._resampler:
-            return np.concatenate([self._resampler.process(rest), self._resampler.flush()])
-        return rest
+        return np.concatenate([self._stages.process(rest), self._stages.flush()])
 
     def rehearse(self, block: ArrayLike) -> None:
         """Warm-start on audio that is to have no output. Flush first. It raises as `process`."""
-        resampler, self._resampler = self._resampler, None
+        stages = self._stages
+        self._stages = Chain()
         try:
             self.process(block)
             self.flush()
         finally:
-            self._resampler = resampler
+            self._stages = stages
 
     def reset(self) -> None:
         """Forget the room, and drop any output that is still pending."""
@@ -154,8 +151,7 @@ class Stream:
         self._analyser = Analyser(plan.framing, plan.mics + plan.playback)
         self._enhancer = Enhancer(plan, self._warn, self._starts_dry)
         self._synthesiser = Synthesiser(plan.framing)
-        resampled = plan.output_rate != plan.sample_rate
-        self._resampler = Resampler(plan.sample_rate, plan.output_rate) if resampled else None
+        self._stages.reset()
         self._pending = 0
 
     def _advance(self, samples: Samples) -> Samples:
@@ -166,8 +162,4 @@ class Stream:
             self._warn(DereverbWarning("non_finite_input", message))
         if not len(spectra):
             return _NOTHING.copy()
-        return self._synthesise(self._enhancer.process(spectra))
-
-    def _synthesise(self, spectra: Spectra) -> Samples:
-        samples = self._synthesiser.process(spectra)
-        return samples if self._gain == 1 else samples * self._gain
+        return self._synthesiser.process(self._enhancer.process(spectra))

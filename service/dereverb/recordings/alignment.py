@@ -5,7 +5,6 @@ import soxr
 from numpy.typing import NDArray
 
 from dereverb.dsp.types import Samples
-from dereverb.system.cancellation import checkpoint
 
 _LONGEST_OFFSET = 0.5
 _ACOUSTIC_OFFSET = 0.008  # Up to this, an offset is taken for sound crossing the array.
@@ -113,7 +112,6 @@ def _rough_drift(reference: Samples, other: Samples, rate: int) -> float:
     )
 
     def agreement(share: float) -> float:
-        checkpoint()
         stretched = [np.interp(steps * (1 + share), steps, band) for band in theirs]
         correlation = np.fft.irfft((spectrum * np.fft.rfft(stretched, size)).sum(axis=0))
         return float(np.roll(correlation, reach)[: 2 * reach].max())
@@ -158,7 +156,6 @@ def _slip(reference: Samples, other: Samples, rate: int) -> float | None:
 
 
 def _phases(a: Samples, b: Samples, size: int) -> NDArray[np.complex128]:
-    checkpoint()
     taper = np.hanning(len(a))  # Or the edges would line up, and not the sound.
     first, second = (np.fft.rfft(x * taper, size) for x in (a, b))
     cross = first.conj() * second

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.types import Samples
 
 _FADE_SECONDS = 0.03
@@ -20,5 +21,4 @@ class Bypass:
         for start, end in self._spans if len(dry) else ():
             if start - _FADE_SECONDS < times[-1] and times[0] < end + _FADE_SECONDS:
                 np.minimum(distance, np.maximum(start - times, times - end).clip(0), out=distance)
-        wet = np.square(np.sin(np.pi / 2 * distance / _FADE_SECONDS)).astype(np.float32)[:, None]
-        return np.asarray(wet * enhanced + (1 - wet) * dry)
+        return cross_fade(dry, enhanced, np.square(np.sin(np.pi / 2 * distance / _FADE_SECONDS)))

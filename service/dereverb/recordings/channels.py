@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dereverb.dsp.resample import Resampler
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
@@ -17,17 +16,15 @@ class _Dry:
     """The mean of some channels, with only the output's rate and gain."""
 
     def __init__(self, plan: Plan, channels: Sequence[int]) -> None:
-        self._channels, self._gain = list(channels), np.float32(10 ** (plan.options.gain_db / 20))
-        is_resampled = plan.output_rate != plan.sample_rate
-        self._resampler = Resampler(plan.sample_rate, plan.output_rate) if is_resampled else None
+        self._channels = list(channels)
+        self._stages = plan.output_stages()
 
     def process(self, block: Samples) -> Samples:
         finite = np.nan_to_num(block[:, self._channels], posinf=0, neginf=0).clip(-(2**31), 2**31)
-        samples: Samples = finite.mean(axis=1) * self._gain
-        return self._resampler.process(samples) if self._resampler else samples
+        return self._stages.process(finite.mean(axis=1))
 
     def flush(self) -> Samples:
-        return self._resampler.flush() if self._resampler else np.zeros(0, np.float32)
+        return self._stages.flush()
 
 
 class OutputChannels:

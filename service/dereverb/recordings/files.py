@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, Self, Unpack
 
@@ -29,6 +29,7 @@ from dereverb.options import MAX_MICS, FileOptions, Options
 from dereverb.recordings.merge import MergedFiles
 from dereverb.recordings.passes import WARM_START_SAMPLES, OnBlock, Passes
 from dereverb.recordings.progress import OnProgress
+from dereverb.recordings.report import Report
 
 AnyPath = str | os.PathLike[str]
 Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
@@ -36,17 +37,6 @@ Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call 
 BYTES_PER_INPUT = 8 << 20  # For its decoder and its blocks.
 _BYTES_PER_OUTPUT_SAMPLE = 24  # It is copied on its way through the resampler and the encoder.
 _MAX_NAMED = 12
-
-
-@dataclass(frozen=True)
-class Report:
-    """What was done to a recording."""
-
-    method: str  # The one that ran on most of it.
-    mics: tuple[int, ...]
-    seconds: float
-    warnings: tuple[DereverbWarning, ...]
-    layout: str = "array"  # Or separate, or surround.
 
 
 class Recording:
@@ -72,16 +62,16 @@ class Recording:
             self.plan = replace(plan, threads=threads)
             self._cleanup = cleanup.pop_all()
 
-    @property
-    def memory(self) -> int:
-        """Bytes that enhancing it takes at most."""
-        source, plan = self.source, self.plan
+    def memory_needed(self, frames: int) -> int:
+        """Bytes that enhancing it takes at most, if it is this long."""
+        source, plan = self.source, replace(self.plan, frames=frames)
         inputs, channels = max(len(self._files), source.tracks), source.format.channels
         aligning = MergedFiles.memory(channels) if inputs > 1 else 0
-        opening = min(WARM_START_SAMPLES, (source.frames or WARM_START_SAMPLES) * channels)
+        opening = min(WARM_START_SAMPLES, frames * channels)
         streams = sum(each.memory for each in plan.for_each_output().values()) + plan.working_memory
         # Output comes a second at a time, or from a method for files a segment at a time.
-        output = (plan.max_delay + 1) * plan.output_rate * plan.output_channels
+        held = min(plan.max_delay, frames / plan.sample_rate)
+        output = (held + 1) * plan.output_rate * plan.output_channels
         tags = sum(len(cover.data) for cover in source.metadata.covers)
         buffers = (
             12 * opening * plan.options.rehearse + int(_BYTES_PER_OUTPUT_SAMPLE * output) + 6 * tags
@@ -140,7 +130,7 @@ class Recording:
         frames = source.frames and source.frames * plan.output_rate // plan.sample_rate
         speakers = source.speakers if plan.options.keep_channels else ()
         if (
-            file_format.codec not in ("", "flac")
+            file_format.is_lossy
             and plan.options.layout != "surround"
             and not source.declares_layout
         ):

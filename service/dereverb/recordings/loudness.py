@@ -1,26 +1,22 @@
-"""Brings sound to a loudness (ITU-R BS.1770), with FFmpeg's meter and limiter.
+"""Brings sound to a loudness (ITU-R BS.1770).
 
 All channels get one gain. The sound waits in a temporary file, so memory stays flat.
 """
 
 import functools
-import itertools
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from fractions import Fraction
 
-import av
 import numpy as np
 
 from dereverb.audio.ffmpeg import layout_for
+from dereverb.dsp.stages import run_through
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OnWarning, writing
+from dereverb.recordings.filters import CEILING, GATE_LUFS, Limiter, integrated_loudness
 from dereverb.recordings.progress import Progress
-from dereverb.system.cancellation import checkpoint
 
-_CEILING = 10 ** (-1.5 / 20)  # Leaves room for peaks between samples, and for a lossy codec.
-_GATE_LUFS = -70  # The meter hears nothing below this.
 _METER_LEVEL = 0.05  # It is brought near this RMS to be measured.
 _TOLERANCE, _ROUNDS, _MAX_LIMITING_DB = 0.1, 5, 12
 _BLOCK = 1 << 15
@@ -46,13 +42,13 @@ class Normaliser:
             scale = _METER_LEVEL / loudest if loudest else 1
             measured = self._measure(self._read(scale))
             gain = scale * 10 ** ((self._target - measured) / 20)
-            if measured <= _GATE_LUFS:
+            if measured <= GATE_LUFS:
                 message = (
                     "The result is silent, so it has no loudness to set. Check mics and track."
                 )
                 self._warn(DereverbWarning("loudness_not_reached", message))
                 yield from self._read(1)
-            elif gain * peak > _CEILING:
+            elif gain * peak > CEILING:
                 yield from self._limited(self._make_up(gain))
             else:
                 yield from self._read(gain)
@@ -76,7 +72,6 @@ class Normaliser:
     def _read(self, gain: float) -> Iterator[Samples]:
         self._file.seek(0)
         for start in range(0, self._frames, _BLOCK):
-            checkpoint()
             # The number of passes is not known, so each covers a third of what is left.
             self._progress.update("loudness", 1 - (2 / 3) ** (self._passes + start / self._frames))
             block = np.frombuffer(self._file.read(4 * _BLOCK * self._channels), np.float32)
@@ -87,40 +82,7 @@ class Normaliser:
         """In LUFS. The meter needs 400 ms, so anything shorter is repeated."""
         if 0 < self._frames < self._rate // 2:
             blocks = iter([np.resize(np.concatenate([*blocks]), (self._rate, self._channels))])
-        loudness = float(_GATE_LUFS)
-        for frame in self._filtered(blocks, "ebur128", "metadata=1"):
-            loudness = float(frame.metadata.get("lavfi.r128.I", loudness))
-        return loudness
+        return integrated_loudness(blocks, self._rate, self._layout)
 
     def _limited(self, gain: float) -> Iterator[Samples]:
-        left, tail = self._frames, np.zeros((self._rate // 10, self._channels), np.float32)
-        settings = f"limit={_CEILING}:attack=5:release=60:level=0:latency=1"
-        for frame in self._filtered(
-            itertools.chain(self._read(gain), [tail]), "alimiter", settings
-        ):
-            yield frame.to_ndarray().reshape(-1, self._channels)[:left].astype(np.float32)
-            left = max(left - frame.samples, 0)
-
-    def _filtered(
-        self, blocks: Iterable[Samples], name: str, settings: str
-    ) -> Iterator[av.AudioFrame]:
-        graph, position = av.filter.Graph(), 0
-        source = graph.add_abuffer(
-            format="flt",
-            sample_rate=self._rate,
-            layout=self._layout,
-            time_base=Fraction(1, self._rate),
-        )
-        graph.link_nodes(source, graph.add(name, settings), graph.add("abuffersink")).configure()
-        for block in blocks:
-            if len(block):
-                frame = av.AudioFrame.from_ndarray(block.reshape(1, -1), "flt", self._layout)
-                frame.sample_rate, frame.pts, position = self._rate, position, position + len(block)
-                graph.push(frame)
-            while True:
-                try:
-                    pulled = graph.pull()
-                except BlockingIOError:
-                    break
-                assert isinstance(pulled, av.AudioFrame)
-                yield pulled
+        return run_through(Limiter(self._rate, self._layout), self._read(gain))

@@ -4,6 +4,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
+from starlette.routing import Match
 
 import dereverb
 from dereverb.server.http import page, status
@@ -12,7 +13,7 @@ from dereverb.server.http.headers import LAYOUT_HEADER, METHOD_HEADER, WARNINGS_
 from dereverb.server.http.openapi import SECURITY_SCHEMES
 from dereverb.server.http.problems import problem_response
 from dereverb.server.jobs import route as jobs
-from dereverb.server.jobs.service import JobService
+from dereverb.server.jobs.store import Store
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
@@ -24,6 +25,7 @@ from dereverb.server.transcription.upstream import Upstream
 from dereverb.server.transcription.whisper import Whisper
 from dereverb.server.uploads import route as uploads
 
+_METHODS = "GET", "HEAD", "POST", "DELETE"
 _DESCRIPTION = """Takes room reverberation out of speech.
 
 Live audio goes over the websocket `/v1/stream?sample_rate=16000&channels=4`, which takes the same
@@ -38,7 +40,7 @@ def make_recogniser(settings: Settings) -> Recogniser:
     return Upstream(settings) if settings.asr_url else Sphinx()
 
 
-def create_app(resources: Resources, recogniser: Recogniser, job_service: JobService) -> FastAPI:
+def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
     settings = resources.settings
     app = FastAPIOffline(
         title="dereverb",
@@ -51,7 +53,8 @@ def create_app(resources: Resources, recogniser: Recogniser, job_service: JobSer
     )
     app.state.resources = resources
     app.state.recogniser = recogniser
-    app.state.jobs = job_service
+    app.state.jobs = Store(settings)
+    resources.metrics.job_gauges = app.state.jobs.gauges
     for routes in streams, uploads, jobs, transcription, status, page:
         app.include_router(routes.router)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES
@@ -61,7 +64,7 @@ def create_app(resources: Resources, recogniser: Recogniser, job_service: JobSer
         app.add_middleware(
             CORSMiddleware,
             allow_origins=settings.allowed_origins,
-            allow_methods=["GET", "POST", "DELETE"],
+            allow_methods=_METHODS,
             allow_headers=["*"],
             expose_headers=[
                 METHOD_HEADER,
@@ -80,5 +83,11 @@ async def _no_such_route(request: Request, error: HTTPException) -> Response:
     code = "method_not_allowed" if error.status_code == 405 else "not_found"
     refusal = Refusal(code, f"{error.detail}. The routes are listed at /docs.")
     response = problem_response(refusal, request.scope["path"])
-    response.headers.update(error.headers or {})
+    if error.status_code == 405:  # Starlette names only the methods of the first route that fits.
+        response.headers["Allow"] = ", ".join(each for each in _METHODS if _allows(request, each))
     return response
+
+
+def _allows(request: Request, method: str) -> bool:
+    scope = {"type": "http", "path": request.scope["path"], "method": method, "headers": []}
+    return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)

@@ -2,8 +2,10 @@
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, HttpUrl, SecretStr, ValidationError
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
@@ -36,10 +38,17 @@ def _default_jobs_dir() -> Path:
 
 
 def _postgres_url(url: SecretStr) -> SecretStr:
-    scheme, _, rest = url.get_secret_value().strip().partition("://")
-    if scheme not in ("postgresql", "postgres") or not rest:
+    """An @ in the password is quoted. The host follows the last one."""
+    parts = urlsplit(url.get_secret_value().strip())
+    if parts.scheme not in ("postgresql", "postgres") or not parts.path.strip("/"):
         raise ValueError("write it as postgresql://USER:PASSWORD@HOST/DATABASE")
-    return SecretStr(f"postgresql://{rest}")
+    login, at, host = parts.netloc.rpartition("@")
+    if not re.fullmatch(r"(\[.*\]|[^:]*)(:\d+)?", host):
+        raise ValueError(
+            "its port is no number; in a password, write / as %2F, ? as %3F and # as %23"
+        )
+    query = f"?{parts.query}" if parts.query else ""
+    return SecretStr(f"postgresql://{login.replace('@', '%40')}{at}{host}{parts.path}{query}")
 
 
 def _split(text: object) -> object:

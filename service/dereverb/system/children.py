@@ -21,9 +21,9 @@ class Child:
         self._target, self._arguments = target, arguments
         self.early_deaths = 0  # In a row.
         self._restart_at: float | None = None
-        self._start()
+        self.start()
 
-    def _start(self) -> None:
+    def start(self) -> None:
         self.pipe, theirs = self._context.Pipe()
         arguments = self._target, theirs, *self._arguments
         self.process = self._context.Process(target=_run, args=arguments, daemon=True)
@@ -38,7 +38,7 @@ class Child:
 
     def restart(self) -> None:
         self.stop()
-        self._start()
+        self.start()
 
     def keep_alive(self, on_death: Callable[[], object]) -> None:
         """Call this often. It reports a death once, and restarts the child after a back-off."""

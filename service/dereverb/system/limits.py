@@ -11,8 +11,7 @@ _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 def usable_cores(cgroups: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> float:
     """The processors that it may run on, or the tightest CPU quota if that is less."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limits = [float(visible or 1)]
+    limits = [float(visible_cores())]
     for group in _groups("cpu", cgroups, membership):
         numbers = _numbers(group, "cpu.max") or _numbers(
             group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
@@ -20,6 +19,11 @@ def usable_cores(cgroups: Path = _CGROUPS, membership: Path = _MEMBERSHIP) -> fl
         if numbers and numbers[0] > 0:
             limits.append(numbers[0] / numbers[1])
     return min(limits)
+
+
+def visible_cores() -> int:
+    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return visible or 1
 
 
 def default_workers() -> int:

@@ -7,7 +7,7 @@ from pystoi import stoi
 
 import dereverb
 from tests.support.mishaps import MISHAPS, with_mishap
-from tests.support.sounds import RATE, agreement_db, codes, enhance, room
+from tests.support.sounds import RATE, agreement_db, codes, enhance, files_in, room
 from tests.support.talkers import conversation
 
 
@@ -20,7 +20,7 @@ def layout_after(samples, **options):
 @pytest.mark.parametrize("kind", MISHAPS)
 def test_no_mishap_leaves_a_real_array_a_call(audio, kind):
     arrays = [
-        soundfile.read(path, dtype="float32")[0] for path in sorted(audio.glob("recordings/*8ch*"))
+        soundfile.read(path, dtype="float32")[0] for path in files_in(audio, "recordings/*8ch*")
     ]
     for seed in range(50):
         random = np.random.default_rng([seed, MISHAPS.index(kind)])

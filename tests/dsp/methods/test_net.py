@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter, sosfilt
 import dereverb
 from benchmarks.quality import scenes
 from dereverb.dsp.methods.net.network import WEIGHTS
-from tests.support.sounds import RATE, agreement_db, level_db, room, scene
+from tests.support.sounds import RATE, agreement_db, files_in, level_db, room, scene
 
 
 def net(samples, rate=RATE, **options):
@@ -64,7 +64,7 @@ def test_real_speech_from_one_far_microphone(audio):
 
 
 def test_clean_speech_passes_from_its_first_syllable(audio):
-    for path in sorted(audio.glob("speech-test/*.flac"))[::15]:
+    for path in files_in(audio, "speech-test/*.flac")[::15]:
         speech = soundfile.read(path)[0]
         speech = speech[np.argmax(np.abs(speech) > 0.2 * np.abs(speech).max()) :]
         enhanced = net(speech)

@@ -10,9 +10,11 @@ from benchmarks.quality import scenes
 from dereverb.dsp.methods.studio import method
 from dereverb.dsp.methods.studio.filters import fit_filters
 from dereverb.options import Options
-from dereverb.recordings.files import Recording
+from dereverb.recordings.files import BYTES_PER_INPUT, Recording
 from tests.support.server import run
 from tests.support.sounds import RATE, agreement_db, level_db, room, scene
+
+FIXED_BYTES = 4 * BYTES_PER_INPUT  # For decoders, whose memory tracemalloc does not see.
 
 
 def studio(samples, rate=RATE, **options):
@@ -112,12 +114,24 @@ def test_the_command_on_all_cores_gives_the_librarys_samples(tmp_path):
 def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path, layout):
     soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (6, 1)), RATE)
     with Recording([path], Options(method="studio", layout=layout), print) as recording:
-        budget = recording.memory
+        budget = recording.memory_needed(18 * RATE)
     tracemalloc.start()
     dereverb.enhance_file(path, tmp_path / "out.wav", method="studio", layout=layout)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert budget / 2.5 < peak < budget
+
+
+@pytest.mark.parametrize("seconds", [3, 18])
+def test_with_its_channels_kept_it_uses_most_of_what_is_set_aside(tmp_path, seconds):
+    soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (seconds // 3, 1)), RATE)
+    with Recording([path], Options(method="studio", keep_channels=True), print) as recording:
+        budget = recording.memory_needed(seconds * RATE)
+    tracemalloc.start()
+    dereverb.enhance_file(path, tmp_path / "out.wav", method="studio", keep_channels=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < budget < 1.5 * peak + FIXED_BYTES
 
 
 def test_strength_runs_from_the_filters_to_the_full_mask():

@@ -10,7 +10,7 @@ from dereverb.server.telemetry.metrics import COLUMNS
 
 def server(fullness=0.6, **given):
     """Its admission, and a way to let time pass with live streams on so many cores."""
-    counters = SharedCounters(COLUMNS, 1)
+    counters = SharedCounters(COLUMNS, 2)
     settings = Settings(workers=1, **given)
     counters.set("load", fullness * settings.max_load)
     throttle = Throttle(counters, 1, 1)

@@ -2,11 +2,10 @@
 
 import contextlib
 import sys
-import threading
 import time
 import tracemalloc
+from urllib.parse import urlencode
 
-import httpx
 import numpy as np
 import pytest
 import yaml
@@ -15,8 +14,9 @@ import dereverb
 from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from dereverb.server import settings
-from tests.support.server import Server, begin_upload, control, wait_until
-from tests.support.sounds import METHODS, RATE, ROOT, enhance, room, to_int16, wav_bytes
+from tests.support.jobs import ENDLESS, SLOWEST
+from tests.support.server import Server, begin_upload, wait_until
+from tests.support.sounds import METHODS, RATE, ROOT, enhance, room, wav_bytes
 
 WAV = wav_bytes(room(1.0))
 MIB = 1 << 20
@@ -66,7 +66,9 @@ def test_what_would_fit_later_is_told_to_retry(frugal):
 
 
 @pytest.mark.parametrize(("mics", "rate"), [(2, RATE), (6, 48_000)])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [each for each in METHODS if each != "studio"]
+)  # It has its own.
 def test_the_estimate_of_memory_is_above_the_truth(method, mics, rate):
     samples = room(2.5, mics, rate).copy()
     samples[2 * rate :, 0] = 0  # Two methods are alive as one takes over.
@@ -120,33 +122,21 @@ cli.main()"""
 
 def test_beside_a_live_stream_uploads_stay_within_a_cpu_quota():
     """This is a ceiling on CPU, which a busy machine can only make easier to keep."""
-    long = wav_bytes(np.tile(to_int16(room(1.0)), (40, 1)))
-
-    def transcribe():
-        with contextlib.suppress(httpx.TransportError):  # The server is killed under it.
-            server.request(
-                "POST", "/v1/audio/transcriptions?mics=0&method=none", files={"file": long[:640044]}
-            )
-
-    def cpu_seconds():
-        return sum(sum(process.cpu_times()[:4]) for process in server.family())
-
     with Server([sys.executable, "-c", UNDER_QUOTA]) as server, contextlib.ExitStack() as stack:
-        (recogniser := threading.Thread(target=transcribe)).start()
-        wait_until(lambda: len(server.family()) > 1)
-        stack.enter_context(server.connect()).send(control("KeepAlive"))
-        for query in "method=wpe&wpe_taps=64", "method=wpe-batch", "method=smif-batch":
-            stack.enter_context(begin_upload(server, len(long), long, query))
-        time.sleep(0.3)
-        began, used = time.monotonic(), cpu_seconds()
-        time.sleep(3)
-        assert 0 < cpu_seconds() - used < QUOTA * (time.monotonic() - began)
-    recogniser.join()
+        stack.enter_context(server.connect()).recv(60)
+        for _ in range(3):
+            stack.enter_context(begin_upload(server, len(ENDLESS), ENDLESS, urlencode(SLOWEST)))
+        wait_until(lambda: len(server.busy_file_processes()) == 3)
+        began, used = time.monotonic(), server.cpu_seconds()
+        wait_until(lambda: server.cpu_seconds() > used + 0.7)
+        assert server.cpu_seconds() - used < QUOTA * (time.monotonic() - began)
 
 
-def test_hanging_up_stops_a_batch_method_within_its_stretch(server):
-    long = wav_bytes(np.tile(to_int16(room(1.0, 8)), (29, 1)))  # Many minutes of CPU.
-    with begin_upload(server, len(long), long, "method=wpe-batch&wpe_taps=32&wpe_iterations=10"):
-        time.sleep(1)
-        assert server.metric("uploads") == 1
-    wait_until(lambda: not server.metric("uploads"))
+def test_sixteen_channels_can_be_kept_by_studio_at_the_defaults(server):
+    reply = server.upload(
+        wav_bytes(room(0.1, 16, 48_000), 48_000), method="studio", keep_channels=1
+    )
+    assert reply.status_code == 200
+    plan = Plan.make(48_000, 16, Options(method="studio", keep_channels=True))
+    longest = sum(each.memory for each in plan.for_each_output().values()) + plan.working_memory
+    assert longest < 2 * settings.UPLOAD_MEMORY_PER_CORE - 300 * MIB

@@ -141,14 +141,27 @@ def test_a_full_disk(program):
         assert cramped.upload(WAV).status_code == 200
 
 
+def outlasts_the_idle_limit(send):
+    """Calls `send` for twice the limit. False if this process itself was held up for too long."""
+    times = [time.monotonic()]
+    with contextlib.suppress(ConnectionClosed, OSError):
+        while times[-1] < times[0] + 2:
+            send()
+            time.sleep(0.05)
+            times.append(time.monotonic())
+    return max(np.diff([*times, time.monotonic()])) < 0.4
+
+
 def test_an_idle_stream_is_answered_and_closed(impatient):
-    with impatient.connect() as connection:
-        connection.send(PCM)
-        for _ in range(10):
-            connection.send(control("KeepAlive"))
-            time.sleep(0.2)
-        connection.send(PCM)
-        replies = read_to_end(connection)
+    def keep_alive_and_then_stop():
+        with impatient.connect() as connection:
+            connection.send(PCM)
+            if outlasts_the_idle_limit(lambda: connection.send(control("KeepAlive"))):
+                connection.send(PCM)
+                return read_to_end(connection)
+        return None
+
+    replies = wait_until(keep_alive_and_then_stop)
     assert (replies.kinds, replies.close_code) == (["Ready", "idle_timeout"], 1008)
     assert len(replies.audio) == 4 * RATE
 
@@ -171,11 +184,14 @@ def simple_device(server, **query):
 
 
 def test_audio_is_proof_of_life(impatient):
-    with simple_device(impatient) as send:
-        for _ in range(25):
-            send(PCM[:2560])
-            time.sleep(0.1)
-        assert impatient.metric("streams") == 1
+    def idle_timeouts_meanwhile():
+        before = impatient.metric("refusals_total", code="idle_timeout")
+        with simple_device(impatient) as send:
+            if outlasts_the_idle_limit(lambda: send(PCM[:2560])):
+                return [impatient.metric("refusals_total", code="idle_timeout") - before]
+        return None
+
+    assert wait_until(idle_timeouts_meanwhile) == [0]
 
 
 def test_a_reader_that_stalls_is_closed(impatient):
@@ -215,8 +231,8 @@ def test_a_fast_sender_loses_nothing_and_live_streams_go_on():
         assert len(read_to_end(fast).audio) == 300 * 2 * RATE
         for thread in others:
             thread.join()
-        priorities = {psutil.Process(thread.id).nice() for thread in shared.family()[0].threads()}
-        assert len(priorities) == 2  # The others ran in the background.
+        priorities = {psutil.Process(thread.id).nice() for thread in shared.workers()[0].threads()}
+        assert len(priorities) == 2  # The fast sender ran in the background.
 
 
 SLOWED = """import time, dereverb.engine.stream as stream, dereverb.cli as cli

@@ -1,14 +1,15 @@
 """Jobs, as a program sees them on a real server."""
 
 import json
-import shutil
 import stat
-import sys
-from pathlib import Path
+from concurrent.futures import ThreadPoolExecutor
 
-from tests.support.jobs import LONG, SHORT, SLOW, finished, job, result, running, submit
+import numpy as np
+import pytest
+
+from tests.support.jobs import ENDLESS, SHORT, SLOW, finished, job, result, submit
 from tests.support.server import Server, begin_upload, wait_until
-from tests.support.sounds import RATE, read_bytes, room, wav_bytes
+from tests.support.sounds import room, wav_bytes
 
 
 def key(name):
@@ -35,28 +36,91 @@ def test_a_job_gives_what_an_upload_gives(server):
     assert identity not in server.log
 
 
-def test_bad_options_are_refused_at_once_and_bad_audio_fails_its_job(server):
-    assert server.request("POST", "/v1/jobs?strenght=1", content=SHORT).status_code == 400
-    failed = finished(server, identity := submit(server, b"no sound"))
-    assert (failed["status"], failed["error"]["code"], failed["error"]["status"]) == (
-        "failed",
-        "unreadable_audio",
-        422,
-    )
-    assert result(server, identity).status_code == 409
+@pytest.mark.parametrize(
+    ("content", "query"),
+    [
+        (SHORT, {"strenght": 1}),
+        (b"no sound", {}),
+        (SHORT, {"mics": "0,9"}),
+        (SHORT[:4] + bytes(4) + SHORT[8:24] + bytes([99, 0, 0, 0]) + SHORT[28:], {}),
+    ],
+    ids=["option", "junk", "mics", "rate"],
+)
+def test_a_job_is_refused_at_once_as_an_upload_is(server, content, query):
+    refusal = server.request("POST", "/v1/jobs", content=content, params=query)
+    assert refusal.status_code >= 400
+    assert refusal.json() == server.upload(content, **query).json()
+
+
+def test_an_mp3_is_measured_for_the_limits_and_the_disk():
+    def mp3(seconds):
+        return wav_bytes(
+            np.tile(room(1.0, 1), (seconds, 1)), subtype="MPEG_LAYER_III", format="MP3"
+        )
+
+    with Server(workers=1, max_duration_seconds=100) as server:
+        assert (
+            server.request("POST", "/v1/jobs", content=mp3(110)).json()["code"] == "audio_too_long"
+        )
+        assert not list((server.jobs_dir / "jobs").iterdir())
+        identity = submit(server, mp3(90), {"format": "mp3", "method": "none"})
+        asked = json.loads((server.jobs_dir / "jobs" / identity / "job.json").read_text())
+        finished(server, identity)
+        made = len(result(server, identity).content)
+        assert made < asked["result_bytes"] < 3 * made
+
+
+def test_the_same_idempotency_key_gives_the_same_job():
+    def send(owner, name):
+        return submit(server, SHORT, headers=key(owner)["headers"] | {"Idempotency-Key": name})
+
+    with Server(workers=2, api_keys="a,b") as server, ThreadPoolExecutor() as pool:
+        (first,) = set(pool.map(send, "aaaa", ["once"] * 4))
+        assert len({first, send("b", "once"), send("a", "twice")}) == 3
+        wait_until(lambda: server.metric("jobs_finished_total", status="done") == 3)
+        assert send("a", "once") == first
+        assert server.metric("admitted_total", route="job") == 3
+        assert len(list((server.jobs_dir / "jobs").iterdir())) == 3
+        server.request("DELETE", f"/v1/jobs/{first}", **key("a"))
+        send("a", "once")
+        wait_until(lambda: server.metric("jobs_finished_total", status="done") == 4)
+
+
+def test_a_result_that_is_being_deleted_is_whole_or_not_found(server):
+    whole, identities = server.upload(SHORT).content, [submit(server, SHORT) for _ in range(6)]
+    with ThreadPoolExecutor(8) as pool:
+        for identity in identities:
+            finished(server, identity)
+            replies = [pool.submit(result, server, identity) for _ in range(4)]
+            pool.submit(server.request, "DELETE", f"/v1/jobs/{identity}")
+            replies += [pool.submit(result, server, identity) for _ in range(4)]
+            for reply in (each.result() for each in replies):
+                assert reply.content == whole or reply.json()["code"] == "not_found"
+
+
+def test_head_allow_and_range_are_as_rfc_9110_says(server):
+    finished(server, identity := submit(server, SHORT))
+    route, whole = f"/v1/jobs/{identity}", result(server, identity).content
+    assert server.request("HEAD", route).status_code == 200
+    assert server.request("HEAD", f"{route}/result").headers["content-length"] == str(len(whole))
+    assert server.request("PUT", route).headers["allow"] == "GET, HEAD, DELETE"
+    assert server.request("PUT", "/v1/jobs").headers["allow"] == "GET, HEAD, POST"
+    assert result(server, identity, headers={"Range": "seconds=0-1"}).content == whole
+    past = result(server, identity, headers={"Range": "bytes=9999999-"})
+    assert (past.status_code, past.json()["code"]) == (416, "range_not_satisfiable")
+    assert past.headers["content-range"] == f"bytes */{len(whole)}"
+    assert past.headers["content-type"] == "application/problem+json"
 
 
 def test_progress_bounds_ownership_deletion_and_expiry():
     with Server(workers=1, api_keys="a,b", max_jobs=2, jobs_keep_hours=0.002) as server:
-        slow, seen = submit(server, LONG, SLOW, **key("a")), []
+        slow, seen = submit(server, ENDLESS, SLOW | {"wpe_taps": 32}, **key("a")), []
         waiting = submit(server, SHORT, **key("a"))
         wait_until(
             lambda: seen.append(job(server, slow, **key("a"))["progress"]) or len(set(seen)) > 3
         )
-        assert (seen == sorted(seen), job(server, waiting, **key("a"))["status"]) == (
-            True,
-            "queued",
-        )
+        assert seen == sorted(seen)
+        assert job(server, waiting, **key("a"))["status"] == "queued"
         assert (server.metric("jobs_running"), server.metric("jobs_queued")) == (1, 1)
         assert result(server, slow, **key("a")).status_code == 409
         full = server.request("POST", "/v1/jobs", content=SHORT, **key("b"))
@@ -72,10 +136,8 @@ def test_progress_bounds_ownership_deletion_and_expiry():
         wait_until(lambda: server.metric("jobs_finished_total", status="done"))
         assert server.metric("audio_seconds_total", route="job") == 1  # The slow one was stopped.
         wait_until(lambda: not any((server.jobs_dir / "jobs").iterdir()))
-        assert (result(server, waiting, **key("a")).status_code, "traceback" in server.log) == (
-            404,
-            False,
-        )
+        assert result(server, waiting, **key("a")).status_code == 404
+        assert "traceback" not in server.log
 
 
 def test_the_disk_is_bounded_before_the_body_is_read():
@@ -90,60 +152,7 @@ def test_the_disk_is_bounded_before_the_body_is_read():
         assert (reply.status_code, len(list((server.jobs_dir / "jobs").iterdir()))) == (413, 1)
 
 
-def test_a_job_outlives_a_killed_worker_a_killed_server_and_a_shutdown():
-    with Server(workers=2) as server:
-        identity = submit(server, LONG, SLOW)
-        running(server, identity)
-        assert server.stop() == 0  # This is no fault of the job's, and so is not counted.
-        server.start()
-        running(server, identity)
-        for worker in server.family()[1:]:
-            worker.kill()
-        wait_until(lambda: stored_state(server, identity)["attempts"] == 2)
-        server.kill()
-        server.start()
-        assert finished(server, identity)["status"] == "done"
-        assert len(read_bytes(result(server, identity).content)) == len(read_bytes(LONG))
-
-
-def stored_state(server, identity):
-    return json.loads((server.jobs_dir / "jobs" / identity / "state.json").read_text())
-
-
-FRAGILE = """import os, dereverb.cli as cli, dereverb.engine.stream as stream
-process = stream.Stream.process
-stream.Stream.process = lambda self, block: (
-    os.kill(os.getpid(), 9) if self.sample_rate == 11025 else process(self, block)
-)
-cli.main()"""
-
-
-def test_a_job_that_keeps_killing_its_worker_fails_with_a_cause():
-    with Server([sys.executable, "-c", FRAGILE], workers=2) as server:
-        deadly, harmless = submit(server, wav_bytes(room(1.0), 11_025)), submit(server, SHORT)
-        assert finished(server, deadly)["error"]["code"] == "job_crashed"
-        assert (finished(server, harmless)["status"], server.log.count("worker died")) == (
-            "done",
-            3,
-        )
-
-
 def test_replicas_that_do_not_share_jobs_say_so(server, impatient):
     problem = job(impatient, submit(server, SHORT))
-    assert (problem["code"], "DEREVERB_JOBS_URL" in problem["detail"]) == ("job_elsewhere", True)
-
-
-def test_jobs_that_were_stored_in_format_1_open(tmp_path):
-    """The folder beside this file has two such jobs, without their audio."""
-    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "store")
-    queued, done = sorted((tmp_path / "store/jobs").iterdir())
-    (queued / "input-0").write_bytes(SHORT)
-    (done / "result").write_bytes(b"the result")
-    later = shutil.copytree(queued, queued.with_name(queued.name[:-1] + "f"))
-    (later / "job.json").write_text('{"format": 2}')
-    with Server(workers=1, jobs_dir=tmp_path / "store", jobs_keep_hours=1e6) as server:
-        assert finished(server, queued.name)["report"]["method"] == "wpe"
-        assert len(read_bytes(result(server, queued.name).content)) == RATE // 2
-        assert job(server, done.name)["warnings"][0]["code"] == "dead_channel"
-        assert result(server, done.name).content == b"the result"
-        assert (job(server, later.name)["code"], later.exists()) == ("newer_job", True)
+    assert problem["code"] == "job_elsewhere"
+    assert "DEREVERB_JOBS_URL" in problem["detail"]

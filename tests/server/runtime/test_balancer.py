@@ -28,7 +28,7 @@ def patient():
 def connections(server):
     return sorted(
         sum(each.status == "ESTABLISHED" for each in worker.net_connections())
-        for worker in server.family()[1:]
+        for worker in server.workers()
     )
 
 
@@ -54,7 +54,7 @@ def test_small_replies_are_not_held_back(patient):
 def test_a_stuck_worker_does_not_keep_callers_waiting():
     pcm = to_int16(room(1.0)).tobytes()
     with Server(workers=2) as server:
-        stuck = server.family()[1]
+        stuck = server.workers()[0]
         stuck.suspend()
         try:
             with server.connect(), server.connect():  # The stuck one is the emptier now.

@@ -57,7 +57,7 @@ def test_an_upload_finishes_during_the_drain():
 
 def test_a_dead_worker_is_replaced_and_its_slots_are_freed():
     with Server(workers=2, max_streams=1) as server, server.connect() as socket:
-        for worker in server.family()[1:]:
+        for worker in wait_until(lambda: len(server.workers()) == 2 and server.workers()):
             worker.kill()
         assert read_to_end(socket).close_code == 1006
         wait_until(lambda: server.log.count("worker died") == 2)

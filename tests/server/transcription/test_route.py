@@ -6,7 +6,6 @@ import json
 import os
 import sys
 import threading
-import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jiwer
@@ -119,14 +118,14 @@ class Recorder(BaseHTTPRequestHandler):
         self.reply(429, "application/json", b'{"error": {"message": "slow down"}}')
 
     def dawdle(self):
-        time.sleep(4)
+        self.rfile.read(1)  # Until the caller gives up.
 
     def events(self):
         event = json.dumps({"type": "transcript.text.delta", "delta": "hi"})
         self.reply(200, "text/event-stream", f"data: {event}\n\n".encode())
-        self.server.first_event_seen.wait(10)
+        self.server.first_event_seen.wait(200)
         self.wfile.write(f"data: {event}\n\n".encode())
-        time.sleep(4)
+        self.rfile.read(1)  # Until the caller gives up.
 
     def log_message(self, *_):
         pass

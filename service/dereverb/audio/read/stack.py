@@ -9,7 +9,6 @@ import soxr
 from dereverb.audio.pcm import Format
 from dereverb.audio.read.source import BLOCK_SAMPLES, Source
 from dereverb.dsp.types import Samples
-from dereverb.system.cancellation import checkpoint
 
 _READ_AHEAD = 1 << 17  # Frames. More than any shift, so that `length` is final in time.
 
@@ -25,7 +24,6 @@ class BufferedSource:
     def peek(self, frames: int) -> Samples:
         pieces, held = [self._pending], len(self._pending)
         while held < frames and (block := next(self._blocks, None)) is not None:
-            checkpoint()
             pieces.append(block)
             held += len(block)
             self.length += len(block)

@@ -12,7 +12,6 @@ from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
 from dereverb.audio.read.source import BLOCK_SAMPLES, Source, truncation_warning
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
-from dereverb.system.cancellation import checkpoint
 
 _JITTER, _LONGEST_GAP, _OUT_OF_STEP = 0.012, 3600.0, 0.1  # Seconds.
 _TAGS = b"ID3", b"TAG", b"APETAGEX"  # Where MP3 files were joined, their tags lie in the sound.
@@ -75,7 +74,6 @@ class _Reader:
         codec = self._track.codec_context
         try:
             for packet in self._container.demux(self._track) if codec else ():
-                checkpoint()
                 try:
                     frames = packet.decode()
                 except av.FFmpegError:

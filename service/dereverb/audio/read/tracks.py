@@ -5,6 +5,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import BinaryIO
 
+import av
 import numpy as np
 import soxr
 from av.container import InputContainer
@@ -17,9 +18,17 @@ from dereverb.audio.read.track import read_track
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning, OptionError
 from dereverb.options import MAX_MICS
-from dereverb.system.cancellation import checkpoint
 
 _SAME_DB = 30  # Tracks that agree this well are one.
+
+
+def seconds_in(file: BinaryIO) -> float:
+    """By its packets, for a file that does not state its length. It is 0 if they do not."""
+    seconds = 0.0
+    with ExitStack() as cleanup, suppress(AudioError, av.FFmpegError):
+        for packet in open_media(file, "", cleanup).demux(audio=0):
+            seconds += (packet.duration or 0) * float(packet.time_base or 0)
+    return seconds
 
 
 def read_tracks(
@@ -38,7 +47,6 @@ def read_tracks(
 
     readable = {}
     for index in _in_one_language(container)[:MAX_MICS]:
-        checkpoint()
         # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
         with suppress(AudioError):
             readable[index] = read_track(open_media(file, name, cleanup), index, name, warn)

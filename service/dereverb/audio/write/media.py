@@ -18,11 +18,10 @@ from dereverb.audio.write.target import Target
 from dereverb.audio.write.video import CopiedStreams, Packet
 from dereverb.dsp.types import Samples
 from dereverb.errors import OptionError
-from dereverb.system.cancellation import checkpoint
 
 # From PyAV 19, an MP3 below 32 kHz is written 529 samples too long.
 _LOWEST_MP3_RATE = 32_000 if int(av.__version__.split(".")[0]) >= 19 else 0
-_BITS_PER_SAMPLE, _MAX_BITS_PER_SECOND = 4, 128_000  # For each channel.
+_BITS_PER_SAMPLE, MAX_BITS_PER_SECOND = 4, 128_000  # For each channel.
 _MAX_CHANNELS = {"libmp3lame": 2, "aac": 8, "libopus": 8, "flac": 8}
 
 
@@ -56,7 +55,6 @@ class MediaWriter:
 
     def write(self, samples: Samples) -> None:
         for start in range(0, len(samples), self._rate):
-            checkpoint()
             second = np.clip(samples[start : start + self._rate], -1, 1).ravel()
             if self._lossless:  # Rounded here, so that it holds the samples that a WAV would.
                 second = self._lossless.decode(self._lossless.encode(second))
@@ -84,7 +82,7 @@ class MediaWriter:
             )
         else:
             track.codec_context.bit_rate = channels * min(
-                _BITS_PER_SAMPLE * rate, _MAX_BITS_PER_SECOND
+                _BITS_PER_SAMPLE * rate, MAX_BITS_PER_SECOND
             )
         return track
 

@@ -16,7 +16,6 @@ from dereverb.audio.ffmpeg import is_cover, open_media, start_time_of, video_str
 from dereverb.audio.formats import FORMATS, FileFormat
 from dereverb.audio.metadata import Metadata
 from dereverb.errors import OptionError
-from dereverb.system.cancellation import checkpoint
 
 Packet: TypeAlias = "av.Packet[Any]"
 _TEXT_SUBTITLES = "subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"
@@ -75,7 +74,6 @@ class CopiedStreams:
         while (packet := self._next) is not None and (packet.dts or 0) * (
             packet.time_base or 0
         ) <= seconds:
-            checkpoint()
             yield packet
             self._next = next(self._packets, None)
 

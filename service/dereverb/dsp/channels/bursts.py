@@ -5,16 +5,9 @@ Corrupt samples are white, sudden, and not heard by the other microphones.
 
 import numpy as np
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Floats2, Ints1, kernel, step
-from dereverb.dsp.simd.lanes import (
-    WIDTH,
-    Complex1,
-    Complex2,
-    Complex3,
-    as_real,
-    power,
-    total,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex1, Complex2, Complex3
 from dereverb.dsp.stft import OVERLAP, Framing
 from dereverb.dsp.types import Spectra
 
@@ -120,7 +113,7 @@ def _treble(own: Floats1) -> float:
 
 @step
 def _mean_power(tiles: Complex1) -> float:
-    summed = as_real(0)
+    summed = lanes.as_real(0)
     for t in range(len(tiles)):
-        summed += power(tiles[t])
-    return float(total(summed)) / (WIDTH * len(tiles))
+        summed += lanes.power(tiles[t])
+    return float(lanes.total(summed)) / (WIDTH * len(tiles))

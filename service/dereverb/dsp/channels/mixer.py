@@ -8,26 +8,10 @@ can explain has a talker of its own, and is summed with the rest.
 import numpy as np
 
 from dereverb.dsp.channels.meter import inner_product
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Floats2, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    REAL,
-    Complex2,
-    Complex3,
-    Real,
-    Real1,
-    Real3,
-    as_complex,
-    as_real,
-    at_least,
-    at_most,
-    from_bins,
-    power,
-    scratch,
-    to_bins,
-    total,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import Complex2, Complex3, Real, Real1, Real3
 from dereverb.dsp.stft import BATCH, Framing
 from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_MICS
@@ -39,7 +23,7 @@ _TINY = 1e-30
 _POWER, _FLOOR = range(2)
 _SPEECH, _ALL, _WEIGHT = range(3)
 
-_scores = scratch(REAL, MAX_MICS)
+_scores = lanes.scratch(lanes.REAL, MAX_MICS)
 
 
 class Mixer:
@@ -47,7 +31,7 @@ class Mixer:
 
     def __init__(self, framing: Framing, channels: int, ducks: bool = False) -> None:
         self._frame, self._ducks = 0, ducks
-        self._bins = zeros((channels, framing.tiles, 2), REAL)
+        self._bins = lanes.zeros((channels, framing.tiles, 2), lanes.REAL)
         self._peaks = np.zeros((3, channels), np.float32)
         # For each channel and each other: the share of the other's power that leaks into it, and
         # how far the two hold the same sound now.
@@ -79,26 +63,26 @@ def _mix(
         # At first, a sound that starts at once would pass for the floor.
         x, has_floor = spectra[frame], first_frame + frame >= 3 * BATCH
         for c in range(len(x)):
-            speech, everything = as_real(0), as_real(0)
+            speech, everything = lanes.as_real(0), lanes.as_real(0)
             for t in range(x.shape[1]):
-                _track_floor(bins[c, t], power(from_bins(x[c, t])), first_frame + frame)
+                _track_floor(bins[c, t], lanes.power(lanes.from_bins(x[c, t])), first_frame + frame)
                 speech += _over_floor(bins[c, t], has_floor)
                 everything += bins[c, t, _POWER]
-            peaks[_SPEECH, c] = max(total(speech), _PEAK_DECAY * peaks[_SPEECH, c])
-            peaks[_ALL, c] = max(total(everything), _PEAK_DECAY * peaks[_ALL, c])
+            peaks[_SPEECH, c] = max(lanes.total(speech), _PEAK_DECAY * peaks[_SPEECH, c])
+            peaks[_ALL, c] = max(lanes.total(everything), _PEAK_DECAY * peaks[_ALL, c])
         _weigh_channels(peaks[_SPEECH], peaks[_WEIGHT], ducks)
         if not ducks:
             _estimate_overlap(x, peaks, bleed, overlap)
         for t in range(x.shape[1]):
             for c in range(len(x)):
                 scores[c] = peaks[_WEIGHT, c] * _over_floor(bins[c, t], has_floor)
-            output = as_complex(0)
+            output = lanes.as_complex(0)
             for c in range(len(x)):
-                competing = as_real(_TINY)
+                competing = lanes.as_real(_TINY)
                 for other in range(len(x)):
                     competing += overlap[c, other] * scores[other]
-                output += from_bins(x[c, t]) * (scores[c] / competing)
-            mixed[frame, t] = to_bins(output)
+                output += lanes.from_bins(x[c, t]) * (scores[c] / competing)
+            mixed[frame, t] = lanes.to_bins(output)
     restore_denormals(mode)
 
 
@@ -137,12 +121,12 @@ def _estimate_overlap(x: Complex2, peaks: Floats2, bleed: Floats2, overlap: Floa
 @step
 def _track_floor(state: Real1, newest: Real, frame: int) -> None:
     state[_POWER] += _SMOOTHING * (newest - state[_POWER])
-    risen = at_least(_FLOOR_RISE * state[_FLOOR], 1e-7 * state[_POWER])
-    state[_FLOOR] = state[_POWER] if frame < BATCH else at_most(risen, state[_POWER])
+    risen = lanes.at_least(_FLOOR_RISE * state[_FLOOR], 1e-7 * state[_POWER])
+    state[_FLOOR] = state[_POWER] if frame < BATCH else lanes.at_most(risen, state[_POWER])
 
 
 @step
 def _over_floor(state: Real1, has_floor: bool) -> Real:
     """The power, less what a Wiener filter would take from it."""
-    kept = at_least(1 - 4 * has_floor * state[_FLOOR] / (state[_POWER] + _TINY), 0.05)
+    kept = lanes.at_least(1 - 4 * has_floor * state[_FLOOR] / (state[_POWER] + _TINY), 0.05)
     return state[_POWER] * kept * kept

@@ -5,26 +5,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    WIDTH,
-    Complex,
-    Complex2,
-    Complex3,
-    Real1,
-    Real2,
-    as_real,
-    conj,
-    floats,
-    from_bins,
-    power,
-    sqrt,
-    total,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex, Complex2, Complex3, Real1, Real2
 from dereverb.dsp.stft import BATCH, Framing
 from dereverb.dsp.types import Spectra
 
@@ -44,10 +28,10 @@ class DelayEstimator:
         self._first_tile = round(_LOWEST_HZ / (framing.sample_rate / framing.length * WIDTH))
         self.bins = slice(self._first_tile * WIDTH, (self._first_tile + _TILES) * WIDTH)
         self._frame = 0
-        self._previous = np.zeros((_TILES, 2 * self.reach + 1), COMPLEX)
-        self._history = zeros((_TILES, 2, self.reach + 1), COMPLEX)
-        self._levels = zeros((_TILES, 2), REAL)
-        self._cross_spectra = zeros((_TILES, 2 * self.reach + 1), COMPLEX)
+        self._previous = np.zeros((_TILES, 2 * self.reach + 1), lanes.COMPLEX)
+        self._history = lanes.zeros((_TILES, 2, self.reach + 1), lanes.COMPLEX)
+        self._levels = lanes.zeros((_TILES, 2), lanes.REAL)
+        self._cross_spectra = lanes.zeros((_TILES, 2 * self.reach + 1), lanes.COMPLEX)
         self._scores = np.zeros(2 * self.reach + 1, np.float32)
 
     def observe(self, heard: Spectra, played: Spectra) -> None:
@@ -65,7 +49,8 @@ class DelayEstimator:
     def batch_cross_spectrum(self, lag: int) -> NDArray[np.complex64]:
         """For each bin, the products of echo and playback at this lag in the batch just ended."""
         now, before = (
-            floats(each)[:, self.reach + lag] for each in (self._cross_spectra, self._previous)
+            lanes.floats(each)[:, self.reach + lag]
+            for each in (self._cross_spectra, self._previous)
         )
         parts = now - np.float32(_FORGETTING ** (BATCH // 2)) * before
         batch_cross_spectrum = parts[:, :WIDTH] + 1j * parts[:, WIDTH:]
@@ -104,31 +89,35 @@ def _correlate(
         microphone, playback, sums = history[t, 0], history[t, 1], cross_spectra[t]
         for frame in range(len(heard)):
             now = (first_frame + frame) % depth
-            x = from_bins(played[frame, 0, first_tile + t])
+            x = lanes.from_bins(played[frame, 0, first_tile + t])
             for p in range(1, played.shape[1]):
-                x += from_bins(played[frame, p, first_tile + t])
-            y = microphone[now] = _whiten(from_bins(heard[frame, 0, first_tile + t]), levels[t])
+                x += lanes.from_bins(played[frame, p, first_tile + t])
+            y = microphone[now] = _whiten(
+                lanes.from_bins(heard[frame, 0, first_tile + t]), levels[t]
+            )
             x = playback[now] = _whiten(x, levels[t, 1:])
             if (first_frame + frame) % 2:
                 for lag in range(depth):  # A negative index wraps round the ring.
                     ahead, behind = depth - 1 + lag, depth - 1 - lag
-                    sums[ahead] = _FORGETTING * sums[ahead] + y * conj(playback[now - lag])
+                    sums[ahead] = _FORGETTING * sums[ahead] + y * lanes.conj(playback[now - lag])
                     if lag:
-                        sums[behind] = _FORGETTING * sums[behind] + x * conj(microphone[now - lag])
+                        sums[behind] = _FORGETTING * sums[behind] + x * lanes.conj(
+                            microphone[now - lag]
+                        )
     restore_denormals(mode)
 
 
 @step
 def _whiten(z: Complex, level: Real1) -> Complex:
     """Of unit size, but smaller in a pause."""
-    level[0] += 0.02 * (power(z) - level[0])
-    return z * (1 / sqrt(power(z) + 0.02 * level[0] + _TINY))
+    level[0] += 0.02 * (lanes.power(z) - level[0])
+    return z * (1 / lanes.sqrt(lanes.power(z) + 0.02 * level[0] + _TINY))
 
 
 @kernel
 def _score(cross_spectra: Complex2, scores: Floats1) -> None:
     for lag in range(len(scores)):
-        summed = as_real(0)
+        summed = lanes.as_real(0)
         for t in range(len(cross_spectra)):
-            summed += power(cross_spectra[t, lag])
-        scores[lag] = total(summed)
+            summed += lanes.power(cross_spectra[t, lag])
+        scores[lag] = lanes.total(summed)

@@ -7,31 +7,10 @@ while a person talks, and needs no detector for that.
 import numpy as np
 
 from dereverb.dsp.methods.prediction import Predictor, rotate
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Ints1, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    WIDTH,
-    Complex,
-    Complex1,
-    Complex2,
-    Complex3,
-    Real,
-    Real1,
-    Real2,
-    as_real,
-    at_most,
-    conj,
-    floats,
-    from_bins,
-    power,
-    scratch,
-    sqrt,
-    to_bins,
-    total,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex, Complex1, Complex2, Complex3, Real, Real1, Real2
 from dereverb.dsp.stft import Framing
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import MAX_MICS, MAX_PLAYBACK
@@ -51,7 +30,7 @@ _TINY = 1e-24
 
 LAG, LAG_WEIGHT, TREND, TREND_COUNT = range(4)  # The sums in `statistics`.
 
-_row = scratch(COMPLEX, MAX_PLAYBACK * _MAX_TAPS + MAX_MICS)
+_row = lanes.scratch(lanes.COMPLEX, MAX_PLAYBACK * _MAX_TAPS + MAX_MICS)
 
 
 def tap_lags(framing: Framing) -> list[int]:
@@ -68,18 +47,20 @@ class EchoFilter:
         self.forgetting = _FORGETTING
         self.statistics = np.zeros(4, np.float32)
         self._frame = 0
-        self._history = zeros((tiles, longest_delay + self._lags[-1] + 1, playbacks), COMPLEX)
-        self._factor = zeros((tiles, Predictor.coefficients(inputs, mics)), COMPLEX)
-        self._pivots = zeros((tiles, inputs), REAL)
-        self._variance = zeros((tiles,), REAL)
-        self._trends = zeros((_TREND_TILES, inputs), COMPLEX)
-        self._trend_variances = zeros((_TREND_TILES, inputs), REAL)
+        self._history = lanes.zeros(
+            (tiles, longest_delay + self._lags[-1] + 1, playbacks), lanes.COMPLEX
+        )
+        self._factor = lanes.zeros((tiles, Predictor.coefficients(inputs, mics)), lanes.COMPLEX)
+        self._pivots = lanes.zeros((tiles, inputs), lanes.REAL)
+        self._variance = lanes.zeros((tiles,), lanes.REAL)
+        self._trends = lanes.zeros((_TREND_TILES, inputs), lanes.COMPLEX)
+        self._trend_variances = lanes.zeros((_TREND_TILES, inputs), lanes.REAL)
         self.radians = np.arange(framing.padded_bins, dtype=np.float32) * np.float32(
             2 * np.pi / framing.length
         )
         self._phase = np.ones(framing.padded_bins, np.complex64)
         self._phase_step = np.ones(framing.padded_bins, np.complex64)
-        self._level = zeros((tiles,), REAL)  # Of what was heard.
+        self._level = lanes.zeros((tiles,), lanes.REAL)  # Of what was heard.
 
     @property
     def depth(self) -> int:
@@ -92,11 +73,11 @@ class EchoFilter:
             state.view(np.float32).fill(0)
         ages = np.arange(self.depth - delay - LEAD)
         arrived = self._history[:, (self._frame - 1 - delay - LEAD - ages) % self.depth]
-        powers = 2 * np.square(floats(arrived)).mean(axis=(2, 3), dtype=float)
+        powers = 2 * np.square(lanes.floats(arrived)).mean(axis=(2, 3), dtype=float)
         played = powers @ (_LEVEL_RATE * (1 - _LEVEL_RATE) ** ages)
-        ratio = np.clip(played / (floats(self._level).mean(axis=1) + _TINY), 1e-3, 1e6)
+        ratio = np.clip(played / (lanes.floats(self._level).mean(axis=1) + _TINY), 1e-3, 1e6)
         growth = np.repeat(_PRIOR_GROWTH ** np.abs(self._lags - LEAD), self._history.shape[2])
-        floats(self._pivots)[:] = _PRIOR * np.outer(ratio, growth)[..., None]
+        lanes.floats(self._pivots)[:] = _PRIOR * np.outer(ratio, growth)[..., None]
 
     def forget_faster(self, share: float) -> None:
         """Forget this share of the past in each frame, beyond the usual."""
@@ -175,23 +156,25 @@ def _cancel(
     inputs, mics = pivots.shape[1], heard.shape[1]
     row, trial = _row(), _row()
     for frame in range(len(heard)):
-        energy = as_real(0)
+        energy = lanes.as_real(0)
         for tile in range(len(history)):
-            energy += power(heard[frame, 0, tile])
-        leakage[frame] = total(energy) * (_LEAKAGE / (WIDTH * len(history)))
+            energy += lanes.power(heard[frame, 0, tile])
+        leakage[frame] = lanes.total(energy) * (_LEAKAGE / (WIDTH * len(history)))
     for tile in range(len(history)):
         for frame in range(len(heard)):
             number = first_frame + frame
-            rotated = from_bins(phase[tile]) * from_bins(phase_step[tile])
-            phase[tile] = to_bins(rotated * (1.5 - 0.5 * power(rotated)))  # Back to unit size.
+            rotated = lanes.from_bins(phase[tile]) * lanes.from_bins(phase_step[tile])
+            phase[tile] = lanes.to_bins(
+                rotated * (1.5 - 0.5 * lanes.power(rotated))
+            )  # Back to unit size.
             for p in range(playbacks):
-                history[tile, number % depth, p] = from_bins(played[frame, p, tile]) * rotated
-            arriving[frame, tile] = as_real(0)
+                history[tile, number % depth, p] = lanes.from_bins(played[frame, p, tile]) * rotated
+            arriving[frame, tile] = lanes.as_real(0)
             for lag in range(delay + 1, delay + LEAD + 2):
                 for p in range(playbacks):
-                    arriving[frame, tile] += power(history[tile, (number - lag) % depth, p])
-            reference = from_bins(heard[frame, 0, tile])
-            level[tile] += _LEVEL_RATE * (power(reference) - level[tile])
+                    arriving[frame, tile] += lanes.power(history[tile, (number - lag) % depth, p])
+            reference = lanes.from_bins(heard[frame, 0, tile])
+            level[tile] += _LEVEL_RATE * (lanes.power(reference) - level[tile])
             if not len(lags):
                 continue
             for tap in range(len(lags)):
@@ -199,20 +182,20 @@ def _cancel(
                 for p in range(playbacks):
                     row[tap * playbacks + p] = trial[tap * playbacks + p] = earlier[p]
             for m in range(mics):
-                row[inputs + m] = from_bins(heard[frame, m, tile])
+                row[inputs + m] = lanes.from_bins(heard[frame, m, tile])
             trial[inputs] = reference
 
             error = _prior_error(trial[: inputs + 1], factor[tile], mics)
-            left = power(error) + _FLOOR * power(reference) + leakage[frame]
+            left = lanes.power(error) + _FLOOR * lanes.power(reference) + leakage[frame]
             variance[tile] = _SMOOTHING * variance[tile] + (1 - _SMOOTHING) * left
             # Digital silence is a mute, and says nothing of the echo.
-            weight = at_most(power(reference) / _TINY, 1) / (variance[tile] + _TINY)
+            weight = lanes.at_most(lanes.power(reference) / _TINY, 1) / (variance[tile] + _TINY)
             rotate(row[: inputs + mics], factor[tile], pivots[tile], weight, forgetting, frame == 0)
             statistics = sums[4 * frame : 4 * frame + 4]
             _measure_lag(error, reference - error, weight, radians[tile], statistics)
             if 1 <= tile <= len(trends):
                 _measure_trend(
-                    error * sqrt(weight),
+                    error * lanes.sqrt(weight),
                     trial,
                     trends[tile - 1],
                     trend_variances[tile - 1],
@@ -220,9 +203,9 @@ def _cancel(
                 )
 
             for m in range(mics):  # A wrong estimate may not add a sound of its own.
-                bound = 2 * power(from_bins(heard[frame, m, tile]))
-                limit = sqrt(at_most(bound / (power(row[inputs + m]) + _TINY), 1))
-                residuals[frame, m, tile] = to_bins(row[inputs + m] * limit)
+                bound = 2 * lanes.power(lanes.from_bins(heard[frame, m, tile]))
+                limit = lanes.sqrt(lanes.at_most(bound / (lanes.power(row[inputs + m]) + _TINY), 1))
+                residuals[frame, m, tile] = lanes.to_bins(row[inputs + m] * limit)
     restore_denormals(mode)
 
 
@@ -243,8 +226,8 @@ def _measure_lag(
     error: Complex, estimate: Complex, weight: Real, radians: Real, statistics: Floats1
 ) -> None:
     """If the echo is d samples later than the estimate, the error is −jωd times the estimate."""
-    statistics[LAG] -= total(radians * (weight * error * conj(estimate)).imag)
-    statistics[LAG_WEIGHT] += total(radians * radians * weight * power(estimate))
+    statistics[LAG] -= lanes.total(radians * (weight * error * lanes.conj(estimate)).imag)
+    statistics[LAG_WEIGHT] += lanes.total(radians * radians * weight * lanes.power(estimate))
 
 
 @step
@@ -256,13 +239,13 @@ def _measure_trend(
     statistics: Floats1,
 ) -> None:
     """A converged filter's gradient averages to zero. After a change of path it has a trend."""
-    ratio = as_real(0)
+    ratio = lanes.as_real(0)
     for i in range(len(trends)):
-        gradient = error * conj(innovations[i])
+        gradient = error * lanes.conj(innovations[i])
         trends[i] = _TREND_FORGETTING * trends[i] + gradient
-        trend_variances[i] = _TREND_FORGETTING * _TREND_FORGETTING * trend_variances[i] + power(
-            gradient
-        )
-        ratio += power(trends[i]) / (trend_variances[i] + _TINY)
-    statistics[TREND] += total(ratio) / (WIDTH * len(trends))
+        trend_variances[i] = _TREND_FORGETTING * _TREND_FORGETTING * trend_variances[
+            i
+        ] + lanes.power(gradient)
+        ratio += lanes.power(trends[i]) / (trend_variances[i] + _TINY)
+    statistics[TREND] += lanes.total(ratio) / (WIDTH * len(trends))
     statistics[TREND_COUNT] += 1

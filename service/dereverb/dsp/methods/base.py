@@ -21,6 +21,7 @@ class Setup:
     options: Options
     midstream: bool = False  # It takes over from another, so it must start at full level.
     threads: int = 1
+    max_frames: int | None = None  # Of the recording, where that bounds the memory.
 
 
 @dataclass(frozen=True)

@@ -24,23 +24,10 @@ from dereverb.dsp.methods.mvdr import (
 )
 from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.methods.smif.method import Smif
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import kernel
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    Complex2,
-    Complex3,
-    Complex4,
-    Real2,
-    Real3,
-    as_real,
-    from_bins,
-    power,
-    sqrt,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import Complex2, Complex3, Complex4, Real2, Real3
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import Options
 
@@ -62,15 +49,15 @@ class Beamformer:
         self._smif = Smif(replace(setup, midstream=True))  # Or the first word would fade in.
         self._predictor = Predictor(tiles, mics, mics, lags, ROOM_FORGETTING)
         self._frame = 0
-        self._correlation = zeros((tiles, 2, mics), COMPLEX)
-        self._speech_power = zeros((tiles, 2, 1), REAL)
-        self._interference = zeros((tiles, 2, mics, mics), COMPLEX)
-        self._factors = zeros((tiles, 2, mics, mics), COMPLEX)
+        self._correlation = lanes.zeros((tiles, 2, mics), lanes.COMPLEX)
+        self._speech_power = lanes.zeros((tiles, 2, 1), lanes.REAL)
+        self._interference = lanes.zeros((tiles, 2, mics, mics), lanes.COMPLEX)
+        self._factors = lanes.zeros((tiles, 2, mics, mics), lanes.COMPLEX)
 
     @staticmethod
     def memory(setup: Setup, lags: Sequence[int]) -> int:
         tiles, mics = setup.framing.tiles, setup.mics
-        beams = tiles * 4 * mics * (mics + 1) * COMPLEX.itemsize
+        beams = tiles * 4 * mics * (mics + 1) * lanes.COMPLEX.itemsize
         return Smif.memory(setup) + Predictor.memory(tiles, mics, mics, lags) + beams
 
     def process(self, spectra: Spectra) -> Linear:
@@ -139,19 +126,21 @@ def _beamform(
         first = correlation[t, 0], speech_power[t, 0], interference[t, 0], factors[t, 0]
         second = correlation[t, 1], speech_power[t, 1], interference[t, 1], factors[t, 1]
         for frame in range(len(spectra)):
-            magnitude = as_real(TINY)
+            magnitude = lanes.as_real(TINY)
             for m in range(mics):
-                y[m] = from_bins(residuals[frame, m, t])
-                magnitude += sqrt(power(from_bins(spectra[frame, m, t]))) * (1 / mics)
+                y[m] = lanes.from_bins(residuals[frame, m, t])
+                magnitude += lanes.sqrt(lanes.power(lanes.from_bins(spectra[frame, m, t]))) * (
+                    1 / mics
+                )
             refactor = (first_frame + frame) % REFACTOR_EVERY == 0
 
-            mask = magnitude_ratio(from_bins(output[frame, t]), magnitude)
+            mask = magnitude_ratio(lanes.from_bins(output[frame, t]), magnitude)
             first_beam = mvdr_step(
                 first, y, y[0], magnitude, fourth_power(mask), fourth_power(1 - mask), refactor
             )
-            sharper = magnitude_ratio(first_beam * sqrt(mask), magnitude)
+            sharper = magnitude_ratio(first_beam * lanes.sqrt(mask), magnitude)
             speech, noise = fourth_power(sharper * sharper), fourth_power(1 - sharper)
             beam = mvdr_step(second, y, first_beam, magnitude, speech, noise, refactor)
-            output[frame, t] = to_bins(beam)
-            gain[frame, t] = sqrt(mask * sqrt(magnitude_ratio(beam, magnitude)))
+            output[frame, t] = lanes.to_bins(beam)
+            gain[frame, t] = lanes.sqrt(mask * lanes.sqrt(magnitude_ratio(beam, magnitude)))
     restore_denormals(mode)

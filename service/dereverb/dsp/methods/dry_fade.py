@@ -1,7 +1,6 @@
 """Adaptive filters are wrong at first, and a voice command is over in a second."""
 
-import numpy as np
-
+from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.stft import Framing
 from dereverb.dsp.types import Spectra
 
@@ -17,6 +16,6 @@ class DryFadeIn:
         for frame in range(len(dry) if self._elapsed < self._frames else 0):
             if self._elapsed < self._frames:
                 self._elapsed += bool(dry[frame].any())
-                dry_mix = np.float32(1 - (self._elapsed / self._frames) ** 2)
-                enhanced[frame] += dry_mix * (dry[frame] - enhanced[frame])
+                share = (self._elapsed / self._frames) ** 2
+                enhanced[frame] = cross_fade(dry[frame], enhanced[frame], share)
         return enhanced

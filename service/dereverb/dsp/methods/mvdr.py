@@ -1,21 +1,8 @@
 """A minimum-variance beam in each bin, which adapts by weights that tell speech from noise."""
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import step
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    Complex,
-    Complex1,
-    Complex2,
-    Real,
-    Real1,
-    as_complex,
-    as_real,
-    at_most,
-    conj,
-    power,
-    scratch,
-    sqrt,
-)
+from dereverb.dsp.simd.lanes import Complex, Complex1, Complex2, Real, Real1
 from dereverb.dsp.simd.linalg import factor, solve
 from dereverb.options import MAX_MICS
 
@@ -25,7 +12,7 @@ _LOADING = 3e-4  # Of the interference's mean diagonal.
 REFACTOR_EVERY = 8  # Frames.
 TINY = 1e-18
 
-per_microphone = scratch(COMPLEX, MAX_MICS)
+per_microphone = lanes.scratch(lanes.COMPLEX, MAX_MICS)
 _Beam = tuple[Complex1, Real1, Complex2, Complex2]
 
 
@@ -49,19 +36,19 @@ def mvdr_step(
 
     speech_power[0] = _SPEECH_FORGETTING * speech_power[0] + speech * magnitude * magnitude
     for m in range(mics):
-        correlation[m] = _SPEECH_FORGETTING * correlation[m] + speech * conj(target) * y[m]
+        correlation[m] = _SPEECH_FORGETTING * correlation[m] + speech * lanes.conj(target) * y[m]
         steering[m] = correlation[m] * (1 / (speech_power[0] + 1e-30)) + 1e-9
         weights[m] = steering[m]
     solve(lower, weights, mics)
 
-    output, response, steering_power = as_complex(0), as_real(0), as_real(0)
+    output, response, steering_power = lanes.as_complex(0), lanes.as_real(0), lanes.as_real(0)
     for m in range(mics):
-        output += conj(weights[m]) * y[m]
-        response += (conj(weights[m]) * steering[m]).real
-        steering_power += power(steering[m])
+        output += lanes.conj(weights[m]) * y[m]
+        response += (lanes.conj(weights[m]) * steering[m]).real
+        steering_power += lanes.power(steering[m])
     # The reference's phase, at the level of the whole array: that evens out the notches which
     # early reflections cut in any one microphone.
-    rescale = sqrt(steering_power / (mics * power(steering[0]) + 1e-30))
+    rescale = lanes.sqrt(steering_power / (mics * lanes.power(steering[0]) + 1e-30))
     return output / (response + 1e-30) * steering[0] * rescale
 
 
@@ -71,14 +58,14 @@ def track_interference(interference: Complex2, y: Complex1, weight: Real) -> Non
     for i in range(len(y)):
         weighted = weight * y[i]
         for j in range(i + 1):
-            interference[i, j] = ROOM_FORGETTING * interference[i, j] + weighted * conj(y[j])
+            interference[i, j] = ROOM_FORGETTING * interference[i, j] + weighted * lanes.conj(y[j])
 
 
 @step
 def factor_interference(interference: Complex2, loading: float, lower: Complex2) -> None:
     """`loading` is a share of the mean diagonal."""
     mics = len(interference)
-    trace = as_real(TINY)
+    trace = lanes.as_real(TINY)
     for m in range(mics):
         trace += interference[m, m].real
     factor(interference, trace * (loading / mics), lower, mics)
@@ -86,7 +73,7 @@ def factor_interference(interference: Complex2, loading: float, lower: Complex2)
 
 @step
 def magnitude_ratio(part: Complex, magnitude: Real) -> Real:
-    return at_most(sqrt(power(part)) / magnitude, 1)
+    return lanes.at_most(lanes.sqrt(lanes.power(part)) / magnitude, 1)
 
 
 @step

@@ -14,7 +14,6 @@ from dereverb.dsp.methods.wpe import checked_taps
 from dereverb.dsp.stft import BATCH, WPE_WINDOW, Framing
 from dereverb.dsp.types import Spectra
 from dereverb.options import Options
-from dereverb.system.cancellation import checkpoint
 
 _SEGMENT_SECONDS = 30
 _SEGMENT_BYTES = 256 << 20
@@ -115,7 +114,6 @@ class WpeBatch(Segmented):
 
 def _batches(segment: Spectra) -> Iterator[Spectra]:
     for start in range(0, len(segment), BATCH):
-        checkpoint()
         yield segment[start : start + BATCH]
 
 
@@ -130,7 +128,6 @@ def _wpe(
     past = sliding_window_view(padded, taps, axis=0)[: len(x)].reshape(len(x), -1)
     residual = x
     for _ in range(iterations):
-        checkpoint()
         variance = np.mean(residual.real**2 + residual.imag**2, axis=1)
         weights = sounding / np.maximum(variance, 1e-10 * variance.max() + 1e-40)
         weighted = (past.conj() * weights[:, None]).T

@@ -9,28 +9,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Ints1, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    Complex1,
-    Complex2,
-    Complex3,
-    Real,
-    Real1,
-    Real2,
-    as_real,
-    at_most,
-    conj,
-    floats,
-    from_bins,
-    power,
-    scratch,
-    sqrt,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import Complex1, Complex2, Complex3, Real, Real1, Real2
 from dereverb.dsp.simd.prefetch import prefetch_next
 from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_MICS
@@ -41,7 +23,7 @@ SMOOTHING = 0.5  # Of the variance, from frame to frame.
 CUT_OFF = 1e-3  # A frame this far below the ones before it was cut off, and did not decay.
 _TINY = 1e-24
 
-_row = scratch(COMPLEX, MAX_INPUTS + MAX_MICS)
+_row = lanes.scratch(lanes.COMPLEX, MAX_INPUTS + MAX_MICS)
 
 
 class Predictor:
@@ -53,11 +35,11 @@ class Predictor:
         inputs = mics * len(lags)
         self._targets, self._forgetting, self._frame = targets, forgetting, 0
         self._lags = np.array(lags, np.int64)
-        self._history = zeros((max(lags), tiles, mics), COMPLEX)
-        self._variance = zeros((tiles,), REAL)
-        self._factor = zeros((tiles, self.coefficients(inputs, targets)), COMPLEX)
-        self._pivots = zeros((tiles, inputs), REAL)
-        floats(self._pivots).fill(1)
+        self._history = lanes.zeros((max(lags), tiles, mics), lanes.COMPLEX)
+        self._variance = lanes.zeros((tiles,), lanes.REAL)
+        self._factor = lanes.zeros((tiles, self.coefficients(inputs, targets)), lanes.COMPLEX)
+        self._pivots = lanes.zeros((tiles, inputs), lanes.REAL)
+        lanes.floats(self._pivots).fill(1)
 
     @staticmethod
     def coefficients(inputs: int, targets: int) -> int:
@@ -67,7 +49,7 @@ class Predictor:
     def memory(cls, tiles: int, mics: int, targets: int, lags: Sequence[int]) -> int:
         inputs = mics * len(lags)
         per_tile = cls.coefficients(inputs, targets) + inputs + max(lags) * mics
-        return per_tile * tiles * COMPLEX.itemsize
+        return per_tile * tiles * lanes.COMPLEX.itemsize
 
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, targets, bins) out."""
@@ -113,20 +95,22 @@ def _predict(
                     row[tap * mics + m] = earlier[m]
             newest = history[number % depth, tile]
             for m in range(mics):
-                row[inputs + m] = newest[m] = from_bins(spectra[frame, m, tile])
+                row[inputs + m] = newest[m] = lanes.from_bins(spectra[frame, m, tile])
 
             input_power = _mean_power(newest)
             variance[tile] = SMOOTHING * variance[tile] + (1 - SMOOTHING) * input_power
             # 1 / variance, but for a cut-off frame, which says nothing of the room.
             guarded = 1 / (variance[tile] + CUT_OFF * _mean_power(row[:inputs]) + _TINY)
-            weight = guarded * at_most(input_power / (CUT_OFF * variance[tile] + _TINY), 1)
+            weight = guarded * lanes.at_most(input_power / (CUT_OFF * variance[tile] + _TINY), 1)
             state, is_uncached = (factor[tile], pivots[tile]), frame == 0
             rotate(row[: inputs + targets], *state, weight, forgetting, is_uncached)
 
             for m in range(targets):
                 # A wrong prediction, as when a mute begins, may not add a sound of its own.
-                limit = sqrt(at_most(4 * mics * input_power / power(row[inputs + m]), 1))
-                residuals[frame, m, tile] = to_bins(row[inputs + m] * limit)
+                limit = lanes.sqrt(
+                    lanes.at_most(4 * mics * input_power / lanes.power(row[inputs + m]), 1)
+                )
+                residuals[frame, m, tile] = lanes.to_bins(row[inputs + m] * limit)
     restore_denormals(mode)
 
 
@@ -144,9 +128,9 @@ def rotate(
     for i in range(len(pivots)):
         innovation = row[i]
         before = forgetting * pivots[i] + DAMPING
-        pivots[i] = before + weight * power(innovation)
+        pivots[i] = before + weight * lanes.power(innovation)
         normalised = weight / pivots[i]
-        gain = normalised * conj(innovation)
+        gain = normalised * lanes.conj(innovation)
         weight = normalised * before
         rest, coefficients = row[i + 1 :], factor[start:]
         if is_uncached:
@@ -162,7 +146,7 @@ def rotate(
 
 @step
 def _mean_power(values: Complex1) -> Real:
-    summed = as_real(0)
+    summed = lanes.as_real(0)
     for n in range(len(values)):
-        summed += power(values[n])
+        summed += lanes.power(values[n])
     return summed * (1 / len(values))

@@ -1,16 +1,8 @@
 """Small Hermitian systems, one per lane. Only lower triangles are read or written."""
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import step
-from dereverb.dsp.simd.lanes import (
-    Complex1,
-    Complex2,
-    Real,
-    at_least,
-    conj,
-    minus_product,
-    power,
-    sqrt,
-)
+from dereverb.dsp.simd.lanes import Complex1, Complex2, Real
 
 
 @step
@@ -22,13 +14,13 @@ def factor(matrix: Complex2, loading: Real, lower: Complex2, size: int) -> None:
     for j in range(size):
         pivot = matrix[j, j].real + loading
         for k in range(j):
-            pivot -= power(lower[j, k])
-        reciprocal = 1 / sqrt(at_least(pivot, loading))
+            pivot -= lanes.power(lower[j, k])
+        reciprocal = 1 / lanes.sqrt(lanes.at_least(pivot, loading))
         lower[j, j] = reciprocal
         for i in range(j + 1, size):
             entry = matrix[i, j]
             for k in range(j):
-                entry = minus_product(entry, lower[i, k], conj(lower[j, k]))
+                entry = lanes.minus_product(entry, lower[i, k], lanes.conj(lower[j, k]))
             lower[i, j] = entry * reciprocal
 
 
@@ -38,7 +30,7 @@ def substitute_forward(lower: Complex2, vector: Complex1, size: int) -> None:
     for i in range(size):
         entry = vector[i]
         for k in range(i):
-            entry = minus_product(entry, lower[i, k], vector[k])
+            entry = lanes.minus_product(entry, lower[i, k], vector[k])
         vector[i] = entry * lower[i, i].real
 
 
@@ -49,7 +41,7 @@ def substitute_back(lower: Complex2, vector: Complex1, size: int) -> None:
         i = size - 1 - from_end
         entry = vector[i]
         for k in range(i + 1, size):
-            entry = minus_product(entry, conj(lower[k, i]), vector[k])
+            entry = lanes.minus_product(entry, lanes.conj(lower[k, i]), vector[k])
         vector[i] = entry * lower[i, i].real
 
 

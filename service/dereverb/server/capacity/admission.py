@@ -29,6 +29,15 @@ def calibrated(settings: Settings) -> Settings:
     return measured
 
 
+def check_channels(channels: int, settings: Settings) -> None:
+    if channels > settings.max_channels:
+        raise Refusal(
+            "too_many_channels",
+            f"The audio has {channels} channels, and this server takes {settings.max_channels}. "
+            "Send fewer, or raise DEREVERB_MAX_CHANNELS.",
+        )
+
+
 def _is_calibrated(settings: Settings) -> bool:
     return "max_load" not in settings.model_fields_set
 
@@ -53,17 +62,9 @@ class Admission:
         if self.draining.is_set():
             raise Refusal("draining", "The server is stopping. Try again, or try another.")
 
-    def check_channels(self, channels: int) -> None:
-        if channels > self._settings.max_channels:
-            raise Refusal(
-                "too_many_channels",
-                f"The audio has {channels} channels, and this server takes "
-                f"{self._settings.max_channels}. Send fewer, or raise DEREVERB_MAX_CHANNELS.",
-            )
-
     async def cost_of(self, plan: Plan) -> float:
         """Refuses what would never be admitted, however long the client waited."""
-        self.check_channels(plan.channels)
+        check_channels(plan.channels, self._settings)
         cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
         if _is_calibrated(self._settings):
             limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))

@@ -1,54 +1,110 @@
-"""The memory and scratch disk that one upload holds, out of what all uploads may."""
+"""The memory and scratch disk that one upload or job holds, out of what all of them may."""
 
+import asyncio
 import threading
+from typing import NamedTuple
 
 from dereverb.server.refusals import Refusal
 from dereverb.server.settings import Settings
-from dereverb.server.telemetry.counters import SharedCounters
+from dereverb.server.telemetry.counters import AWAITED, LATE, SharedCounters
 
 MEMORY, DISK = "upload_memory_bytes", "upload_disk_bytes"
+_NAMES = {MEMORY: "memory", DISK: "scratch disk"}
 _CURES = {
     MEMORY: "Use a live method, fewer mics, shorter filters or a lower sample rate",
     DISK: "Split it, send it as FLAC, or ask for a lower output_rate",
 }
-_lock = threading.Lock()  # Uploads claim from their own threads.
+_POLL_SECONDS = 0.05
+_lock = threading.RLock()  # Each job claims from a thread of its own.
+
+
+class Need(NamedTuple):
+    resource: str
+    purpose: str
+    amount: int
 
 
 class Budget:
+    """While a job waits for its turn, those who come later must leave room for it."""
+
     def __init__(self, counters: SharedCounters, settings: Settings) -> None:
-        self._counters, self._settings = counters, settings
-        self._held: dict[tuple[str, str], int] = {}
+        self._counters = counters
+        self._settings = settings
+        self._wanted: dict[tuple[str, str], int] = {}
+        self._held: dict[str, int] = {}  # By the counter that it was added to.
+        self._is_late = self._somebody_waits()
 
-    def held(self, resource: str, purpose: str) -> int:
-        return self._held.get((resource, purpose), 0)
-
-    def need(self, resource: str, purpose: str, amount: int) -> None:
-        """Raise what is held for one purpose to `amount`, or refuse."""
-        more = amount - self.held(resource, purpose)
-        if more <= 0:
-            return
-        limit, setting = getattr(self._settings, f"max_{resource}"), f"MAX_{resource.upper()}"
-        what = "memory" if resource == MEMORY else "scratch disk"
-        own = more + sum(held for (kind, _), held in self._held.items() if kind == resource)
-        if own > limit:
+    def check(self, need: Need) -> None:
+        """Refuse what could never be had."""
+        key = need.resource, need.purpose
+        self._wanted[key] = max(self._wanted.get(key, 0), need.amount)
+        wanted, limit = self._total_wanted(need.resource), self._limit(need.resource)
+        if wanted > limit:
             raise Refusal(
                 "upload_too_costly",
-                f"This upload needs {own / 2**20:.0f} MiB of {what} or more, and the limit is "
-                f"{limit / 2**20:.0f} MiB. {_CURES[resource]}, or raise DEREVERB_{setting}.",
+                f"This upload needs {wanted / 2**20:.0f} MiB of {_NAMES[need.resource]} or more, "
+                f"and the limit is {limit / 2**20:.0f} MiB. {_CURES[need.resource]}, or raise "
+                f"DEREVERB_MAX_{need.resource.upper()}.",
             )
-        with _lock:  # Claim first and check after, so that workers that race never both admit.
-            self._counters.add(resource, more)
-            if self._counters.total(resource) > limit:
-                self._counters.add(resource, -more)
-                raise Refusal(
-                    "server_busy",
-                    f"Other uploads hold the {what} that this one needs. "
-                    f"Try again shortly, or raise DEREVERB_{setting}.",
-                )
-            self._held[resource, purpose] = amount
+
+    def claim(self, need: Need) -> None:
+        """Raise what is held for one purpose to its amount, or refuse."""
+        self.check(need)
+        if not self._take(need.resource):
+            raise Refusal(
+                "server_busy",
+                f"Other uploads hold the {_NAMES[need.resource]} that this one needs. "
+                f"Try again shortly, or raise DEREVERB_MAX_{need.resource.upper()}.",
+            )
+
+    async def wait_for_turn(self) -> None:
+        """After a refusal. It holds nothing while it waits, and then all that it had asked for."""
+        self.release()
+        is_first = False
+        try:
+            while True:
+                with _lock:
+                    if not self._somebody_waits():
+                        is_first = True
+                        self._is_late = False
+                        for resource in _NAMES:
+                            self._counters.set(AWAITED + resource, self._total_wanted(resource))
+                    if all(map(self._take, _NAMES)):
+                        return
+                self.release()
+                await asyncio.sleep(_POLL_SECONDS)
+        finally:
+            if is_first:
+                self._counters.clear(AWAITED + resource for resource in _NAMES)
 
     def release(self) -> None:
+        for counter in list(self._held):
+            self._hold(counter, 0)
+
+    def _take(self, resource: str) -> bool:
+        """It claims first and checks after, so that processes which race never both succeed."""
+        total, before = self._counters.total, self._held.get(resource, 0)
+        counters = [resource, LATE + resource] if self._is_late else [resource]
+        wanted = self._total_wanted(resource)
         with _lock:
-            while self._held:
-                (resource, _), amount = self._held.popitem()
-                self._counters.add(resource, -amount)
+            for counter in counters:
+                self._hold(counter, wanted)
+            promised = total(LATE + resource) + total(AWAITED + resource) if self._is_late else 0
+            fits = wanted == before or max(total(resource), promised) <= self._limit(resource)
+            for counter in [] if fits else counters:
+                self._hold(counter, before)
+        return fits
+
+    def _hold(self, counter: str, amount: int) -> None:
+        with _lock:
+            self._counters.add(counter, amount - self._held.get(counter, 0))
+            self._held[counter] = amount
+
+    def _total_wanted(self, resource: str) -> int:
+        return sum(amount for (kind, _), amount in self._wanted.items() if kind == resource)
+
+    def _limit(self, resource: str) -> int:
+        return int(getattr(self._settings, f"max_{resource}"))
+
+    def _somebody_waits(self) -> bool:
+        return any(self._counters.total(AWAITED + resource) for resource in _NAMES)

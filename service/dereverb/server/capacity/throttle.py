@@ -1,34 +1,24 @@
-"""Keeps background work within the CPU that live streams leave.
+"""Keeps a worker's bulk work, such as a fast sender's, within the CPU that live streams leave."""
 
-A low priority is not enough. Under a container's quota, a background thread on an idle core spends
-the quota, and then the whole container is stopped until the next period, live streams and all.
-"""
-
-import asyncio
-import contextlib
 import os
-import signal
 import sys
 import threading
 import time
-from collections.abc import Callable
 
 from dereverb.server.telemetry.counters import LIVE_CORES, MEAN_LIVE_CORES, SharedCounters
 
-SLICE_SECONDS = 0.004  # Background work is paced in slices of about this much.
 _USABLE = 0.8  # Of the cores. The rest is for bursts, and for a stream that has just come.
-_MIN_SHARE = 0.02  # Of a core, so that an upload on a full server still ends.
+_MIN_CORES = 0.04  # So that an upload on a full server still ends.
 _PEAK_DECAY = 0.8  # Of the highest live use, in each tick.
 _MEAN_SECONDS = 2.0
 _NICENESS = 10
 
 
 class Throttle:
-    """One worker's. Background tasks get time slots in sequence, so they never wake together."""
+    """One worker's. Bulk tasks get time slots in sequence, so they never wake together."""
 
     def __init__(self, counters: SharedCounters, cores: float, workers: int) -> None:
         self._counters, self._cores, self._workers = counters, cores, workers
-        self._lock = threading.Lock()
         self._next_slot = 0.0
         self._live_cores = self._mean_cores = self._live_seconds = self._loop_seconds = 0.0
 
@@ -47,40 +37,17 @@ class Throttle:
         self._counters.set(MEAN_LIVE_CORES, self._mean_cores)
 
     def delay_after(self, cpu_seconds: float) -> float:
-        """How long to rest after this much background work."""
+        """How long to rest after this much bulk work."""
         if not self._counters.total("streams"):
             return 0.0
-        spare = _USABLE * self._cores - self._counters.total(LIVE_CORES)
-        share, now = min(max(spare / self._workers, _MIN_SHARE), 1), time.monotonic()
-        with self._lock:
-            self._next_slot = max(self._next_slot, now - cpu_seconds) + cpu_seconds / share
-            return max(self._next_slot - now, 0)
+        share = min(spare_cores(self._counters, self._cores) / self._workers, 1)
+        now = time.monotonic()
+        self._next_slot = max(self._next_slot, now - cpu_seconds) + cpu_seconds / share
+        return max(self._next_slot - now, 0)
 
-    def for_this_thread(self, rest: Callable[[float], object] = time.sleep) -> Callable[[], None]:
-        """A hook for checkpoints. Its first call waits for a slot."""
-        accounted = time.thread_time() - SLICE_SECONDS
 
-        def pace() -> None:
-            nonlocal accounted
-            if (used := time.thread_time() - accounted) >= SLICE_SECONDS:
-                accounted += used
-                if seconds := self.delay_after(used):
-                    rest(seconds)
-
-        return pace
-
-    async def duty_cycle(self, pid: int, threads: int = 1) -> None:
-        """Stop and continue a busy process, until this is cancelled."""
-        with contextlib.suppress(ProcessLookupError):
-            while sys.platform != "win32":
-                began = time.monotonic()
-                await asyncio.sleep(2 * SLICE_SECONDS if self._counters.total("streams") else 0.05)
-                if seconds := self.delay_after(threads * (time.monotonic() - began)):
-                    os.kill(pid, signal.SIGSTOP)
-                    try:
-                        await asyncio.sleep(seconds)
-                    finally:
-                        os.kill(pid, signal.SIGCONT)
+def spare_cores(counters: SharedCounters, cores: float) -> float:
+    return max(_USABLE * cores - counters.total(LIVE_CORES), _MIN_CORES)
 
 
 def lower_priority() -> None:

@@ -1,5 +1,13 @@
 """Uploads that are answered at once, and enhanced later.
 
-The `store` is a folder that holds each `job`. DBOS, in `queue`, gives each to one worker. There the
-`runner` enhances it. Each worker's `service` keeps the queue in step with the folder.
+Each concern has one owner:
+
+| Concern | Owner |
+|---|---|
+| What was asked, and how far it has come | The `store`, a folder that holds each `job` |
+| Which job runs next, and on which server | DBOS, in `queue`. It can be rebuilt from the folder |
+| Whether that server is alive | `presence` |
+| Trying again | `attempt` |
+
+Each server has one `runner`, which is the queue's only client there.
 """

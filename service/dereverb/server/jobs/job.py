@@ -16,6 +16,7 @@ from typing import Any, Literal
 from pydantic import BaseModel
 
 from dereverb.audio.write.atomic import atomic_file
+from dereverb.recordings.report import Report
 from dereverb.server.http.problems import Problem
 from dereverb.server.refusals import Refusal
 
@@ -37,19 +38,6 @@ class Request(BaseModel):
         return self.input_bytes + self.result_bytes
 
 
-class JobWarning(BaseModel):
-    code: str
-    message: str
-
-
-class JobReport(BaseModel):
-    method: str
-    mics: list[int]
-    seconds: float
-    layout: str
-    warnings: list[JobWarning]
-
-
 class State(BaseModel):
     status: Status = "queued"
     progress: float = 0
@@ -57,7 +45,7 @@ class State(BaseModel):
     attempt: str | None = None  # A token of the latest, so that an earlier one knows to stop.
     finished: float | None = None
     disk_bytes: int | None = None  # What it takes, once it has finished.
-    report: JobReport | None = None
+    report: Report | None = None
     error: Problem | None = None
 
 
@@ -67,8 +55,8 @@ class Job:
     def __init__(self, folder: Path) -> None:
         self.folder, self.id, self.result = folder, folder.name, folder / "result"
 
-    def input(self, number: int) -> Path:
-        return self.folder / f"input-{number}"
+    def inputs(self, count: int) -> list[Path]:
+        return [self.folder / f"input-{number}" for number in range(count)]
 
     def request(self) -> Request:
         stored = json.loads((self.folder / "job.json").read_bytes())

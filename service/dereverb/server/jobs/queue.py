@@ -1,30 +1,39 @@
-"""DBOS, which gives each job to one worker, in order, through SQLite or PostgreSQL.
+"""DBOS, which gives each job to one runner, in order, through SQLite or PostgreSQL.
 
-DBOS marks a running task with its worker's id, and leaves it to us to say which workers are gone.
+DBOS marks a running task with its runner's name, and leaves it to us to say which are gone.
 """
 
+import contextlib
 import logging
-from collections.abc import Callable, Collection
+import sqlite3
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import quote
 
 from dbos import DBOS, SetWorkflowID
+from pydantic import SecretStr
 
 _VERSION = "1"  # DBOS runs only tasks of its own version, so this must outlast our releases.
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.25
 
 
 class Queue:
     """There can be one in a process. `run` is given the id of each job that falls to it."""
 
-    def __init__(self, url: str, name: str, worker: str, run: Callable[[str], None]) -> None:
+    def __init__(
+        self, url: str, name: str, runner: str, slots: int, run: Callable[[str], None]
+    ) -> None:
         self._name = f"jobs-{name}"
         logger = logging.getLogger("dbos")
-        logger.handlers, logger.propagate = [logging.NullHandler()], True  # Into our JSON log.
+        logger.handlers = [logging.NullHandler()]
+        logger.propagate = True  # Into our JSON log.
+        DBOS.destroy(destroy_registry=True)  # What an earlier try has left.
         DBOS(
             config={
                 "name": "dereverb",
                 "system_database_url": url,
                 "application_version": _VERSION,
-                "executor_id": worker,
+                "executor_id": runner,
                 "log_level": "ERROR",
                 "enable_otlp": False,
                 "use_listen_notify": False,
@@ -37,32 +46,51 @@ class Queue:
             run(identity)
 
         self._task = task
-        try:
-            DBOS.listen_queues([self._name])
-            DBOS.launch()
-            DBOS.register_queue(
-                self._name, worker_concurrency=1, polling_interval_sec=_POLL_SECONDS
-            )
-        except Exception:
-            self.close()
-            raise
+        DBOS.listen_queues([self._name])
+        DBOS.launch()
+        DBOS.register_queue(
+            self._name, worker_concurrency=slots, polling_interval_sec=_POLL_SECONDS
+        )
 
-    def reconcile(self, unfinished: Collection[str], is_gone: Callable[[str], bool]) -> None:
-        """Makes the queue hold just these jobs, each waiting or with a worker that is alive."""
-        queued = set()
-        for task in DBOS.list_workflows(queue_name=self._name, load_input=False, load_output=False):
-            is_orphan = task.status == "PENDING" and is_gone(task.executor_id or "")
-            is_needless = task.status != "PENDING" and task.workflow_id not in unfinished
-            if is_needless or task.status not in ("PENDING", "ENQUEUED"):
+    def reconcile(
+        self, unfinished: Callable[[], list[str]], is_gone: Callable[[str], bool]
+    ) -> None:
+        """Makes the queue hold just the unfinished jobs, each waiting or with a live runner."""
+        tasks = DBOS.list_workflows(queue_name=self._name, load_input=False, load_output=False)
+        missing = unfinished()  # After the tasks, so that it has every job that they have.
+        for task in tasks:
+            is_taken = task.status == "PENDING" and not is_gone(task.executor_id or "")
+            is_wanted = task.status in ("PENDING", "ENQUEUED") and task.workflow_id in missing
+            if not (is_taken or is_wanted):
                 DBOS.delete_workflow(task.workflow_id)
-                continue
-            if is_orphan:
-                DBOS.resume_workflow(task.workflow_id, queue_name=self._name)
-            queued.add(task.workflow_id)
-        for identity in unfinished:
-            if identity not in queued:
-                with SetWorkflowID(identity):
-                    DBOS.enqueue_workflow(self._name, self._task, identity)
+            elif is_wanted:
+                missing.remove(task.workflow_id)
+                if task.status == "PENDING" and not is_taken:
+                    DBOS.resume_workflow(task.workflow_id, queue_name=self._name)
+        for identity in missing:
+            with SetWorkflowID(identity):
+                DBOS.enqueue_workflow(self._name, self._task, identity)
 
-    def close(self) -> None:
-        DBOS.destroy(destroy_registry=True, workflow_completion_timeout_sec=5)
+
+def open_queue(
+    where: SecretStr | Path, name: str, runner: str, slots: int, run: Callable[[str], None]
+) -> Queue:
+    """`where` is PostgreSQL's URL, or SQLite's file. A damaged file is replaced."""
+    if isinstance(where, SecretStr):
+        return Queue(where.get_secret_value(), name, runner, slots, run)
+    where.touch(0o600)  # It holds the jobs' ids.
+    if _is_damaged(where):
+        for path in where.parent.glob(f"{where.name}*"):
+            path.unlink()
+        where.touch(0o600)
+    return Queue(f"sqlite:///{quote(str(where))}", name, runner, slots, run)
+
+
+def _is_damaged(path: Path) -> bool:
+    try:
+        with contextlib.closing(sqlite3.connect(path, timeout=30)) as database:
+            return bool(database.execute("PRAGMA quick_check").fetchone() != ("ok",))
+    except sqlite3.OperationalError:  # It is locked or out of reach, which may pass.
+        raise
+    except sqlite3.DatabaseError:
+        return True

@@ -1,143 +1,109 @@
-"""One attempt at a job, on the CPU that live streams leave."""
+"""A server's one client of the queue. It loads DBOS only once there is a job."""
 
-import contextlib
-import secrets
+import asyncio
+import logging
 import threading
 import time
+from typing import TYPE_CHECKING
 
-from dereverb.audio.write.atomic import atomic_file, remove_partial_files
-from dereverb.errors import DereverbError, writing
-from dereverb.recordings.files import Report
-from dereverb.server.capacity.budget import Budget
-from dereverb.server.http.problems import Problem
-from dereverb.server.http.query import UploadQuery
-from dereverb.server.jobs.job import Job, JobReport, JobWarning
-from dereverb.server.refusals import Refusal, internal_error
+from dereverb.server.jobs.attempt import Attempt
+from dereverb.server.jobs.presence import Presence
+from dereverb.server.jobs.store import Store
 from dereverb.server.resources import Resources
-from dereverb.server.telemetry.logs import log, log_failure
-from dereverb.server.uploads.enhancement import Enhancement
-from dereverb.system.cancellation import at_checkpoints
+from dereverb.server.telemetry.logs import log
 
-MAX_ATTEMPTS = 3
-_SAVE_SECONDS = 0.25  # How often the progress is saved, and a deletion is noticed.
+if TYPE_CHECKING:
+    from dereverb.server.jobs.queue import Queue
 
-
-class _Interrupted(Exception):
-    """The server is stopping, or the job has been deleted or taken over."""
+_ROUND_SECONDS, _RETRY_SECONDS, _POLL_SECONDS = 1, 2, 0.05
+_STUCK_ROUNDS = 15  # Without a word from an open queue. A clock would count a laptop's sleep.
 
 
-class Attempt:
-    def __init__(self, job: Job, resources: Resources, stopping: threading.Event) -> None:
-        self._job, self._resources, self._stopping = job, resources, stopping
-        self._token, self._saved = secrets.token_hex(8), 0.0
+class JobRunner:
+    """The folder is the record. The queue follows it, and so may be out of reach for a time.
+
+    DBOS can neither reopen a database that was replaced, nor give up on one. So whatever goes wrong
+    with an open queue, the runner finishes its jobs and returns, and another starts afresh.
+    """
+
+    def __init__(self, resources: Resources, stopping: threading.Event) -> None:
+        self._resources = resources
+        self._stopping = stopping
+        self._store = Store(resources.settings)
+        self._queue: Queue | None = None
+        self._silent_rounds = 0
+        self._retiring = threading.Event()
+        self._slots = threading.Semaphore(resources.settings.workers)
 
     def run(self) -> None:
-        """It returns with the job finished, or else queued again or gone."""
-        with contextlib.suppress(_Interrupted, FileNotFoundError):
-            self._state = self._job.state()
-            if self._state.finished or self._stopping.is_set():
-                return
+        """At a stop, the jobs that are running go back into the queue."""
+        threading.Thread(target=self._follow_folder, name="queue", daemon=True).start()
+        while not (self._stopping.wait(_ROUND_SECONDS) or self._retiring.is_set()):
+            self._store.clear_up()
+            self._silent_rounds += 1
+            if self._queue and self._silent_rounds > _STUCK_ROUNDS:
+                _log_outage("no answer")
+                break
+        self._retiring.set()
+        for _ in range(self._resources.settings.workers):
+            self._slots.acquire()
+
+    def _follow_folder(self) -> None:
+        while not (self._queue or self._retiring.is_set()):
+            admitted = self._admitted()
             try:
-                self._begin()
-                self._finish(report=self._enhance_when_there_is_room())
-            except _Interrupted:
-                self._check_ownership()
-                self._update(status="queued", progress=0, attempts=self._state.attempts - 1)
+                if self._resources.settings.jobs_url or self._store.unfinished():
+                    self._open_queue()
+                else:
+                    self._wait_for_job(admitted)
             except Exception as error:
-                self._check_ownership()
-                if not isinstance(error, DereverbError):
-                    log_failure("job failed")
-                    error = internal_error()
-                self._finish(error=error)
+                _log_outage(type(error).__name__)
+                self._retiring.wait(_RETRY_SECONDS)
+        try:
+            while self._queue and not self._retiring.is_set():
+                admitted = self._admitted()
+                if self._store.name() != self._name or not self._presence.is_intact():
+                    raise FileNotFoundError
+                self._queue.reconcile(self._store.unfinished, self._presence.is_gone)
+                self._presence.forget_the_gone()
+                self._silent_rounds = 0
+                self._wait_for_job(admitted)
+        except Exception as error:
+            _log_outage(type(error).__name__)
+        self._retiring.set()
 
-    def _begin(self) -> None:
-        self._update(
-            status="running", progress=0, attempts=self._state.attempts + 1, attempt=self._token
-        )
-        remove_partial_files([self._job.result])
-        if self._state.attempts > MAX_ATTEMPTS:
-            raise Refusal(
-                "job_crashed",
-                f"Its worker died {MAX_ATTEMPTS} times while it ran, perhaps for a lack of memory. "
-                "Split the recording or convert it to WAV, and tell the server's operator.",
-            )
+    def _open_queue(self) -> None:
+        from dereverb.server.jobs.queue import open_queue  # DBOS is slow to load.
 
-    def _enhance_when_there_is_room(self) -> Report:
-        while True:
-            try:
-                return self._enhance()
-            except Refusal as refusal:
-                if refusal.code != "server_busy":
-                    raise
-            self._stopping.wait(1)
-            self._poll()
+        self._name = self._store.name()
+        self._presence = Presence(self._store.root / "workers")
+        try:
+            where = self._resources.settings.jobs_url or self._store.root / "queue.sqlite"
+            slots = self._resources.settings.workers
+            self._queue = open_queue(where, self._name, self._presence.name, slots, self._run_job)
+        except Exception:
+            self._presence.leave()
+            raise
+        self._silent_rounds = 0
 
-    def _enhance(self) -> Report:
-        request, resources = self._job.request(), self._resources
-        budget, pace = (
-            Budget(resources.counters, resources.settings),
-            resources.throttle.for_this_thread(self._stopping.wait),
-        )
+    def _run_job(self, identity: str) -> None:
+        with self._slots:
+            if not self._retiring.is_set():
+                asyncio.run(
+                    Attempt(self._store.find(identity), self._resources, self._stopping).run()
+                )
 
-        def checkpoint() -> None:
-            pace()
-            self._poll()
+    def _admitted(self) -> float:
+        return self._resources.counters.total("admitted:job")
 
-        def on_progress(fraction: float) -> None:
-            self._state.progress = max(self._state.progress, min(fraction, 0.999))
+    def _wait_for_job(self, admitted: float) -> None:
+        """Or for a round, since jobs also come from other replicas."""
+        deadline = time.monotonic() + _ROUND_SECONDS
+        while self._admitted() == admitted and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
 
-        with contextlib.ExitStack() as cleanup, at_checkpoints(checkpoint):
-            cleanup.callback(budget.release)
-            files = [
-                (cleanup.enter_context(self._job.input(n).open("rb")), name)
-                for n, name in enumerate(request.names)
-            ]
-            enhancement = Enhancement.of(files, UploadQuery.parse(request.query))
-            with atomic_file(self._job.result) as output:
-                report, cpu_seconds = enhancement.run(output, resources, budget, on_progress)
-        resources.metrics.reported("job", report, cpu_seconds)
-        return report
 
-    def _poll(self) -> None:
-        if self._stopping.is_set():
-            raise _Interrupted
-        if time.monotonic() > self._saved + _SAVE_SECONDS:
-            self._check_ownership()
-            with writing("the job's progress"):
-                self._job.save_state(self._state, is_durable=False)
-            self._saved = time.monotonic()
-
-    def _check_ownership(self) -> None:
-        with contextlib.suppress(FileNotFoundError):
-            if self._job.state().attempt == self._token:
-                return
-        raise _Interrupted
-
-    def _update(self, **changes: object) -> None:
-        self._state = self._state.model_copy(update=changes)
-        self._job.save_state(self._state)
-
-    def _finish(self, report: Report | None = None, error: DereverbError | None = None) -> None:
-        self._check_ownership()
-        if report:
-            warnings = [
-                JobWarning(code=each.code, message=each.message) for each in report.warnings
-            ]
-            described = JobReport(**vars(report) | {"warnings": warnings})
-            outcome = {
-                "status": "done",
-                "progress": 1,
-                "report": described,
-                "disk_bytes": self._job.result.stat().st_size,
-            }
-        else:
-            outcome = {
-                "status": "failed",
-                "error": Problem.of(error or internal_error()),
-                "disk_bytes": 0,
-            }
-        self._update(finished=time.time(), **outcome)
-        for path in self._job.folder.glob("input-*"):
-            path.unlink()
-        self._resources.metrics.count("jobs_finished", self._state.status)
-        log("job finished", status=self._state.status, code=error and error.code)
+def _log_outage(cause: str) -> None:
+    """Without an error's own words, which may quote the URL."""
+    event = "the jobs' queue is out of reach. Check DEREVERB_JOBS_URL and _DIR"
+    log(event, logging.ERROR, error=cause)

@@ -1,18 +1,18 @@
 """The folder of jobs, which workers and replicas share: its bounds, and its clearing up."""
 
 import contextlib
+import hashlib
 import os
 import re
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from filelock import FileLock
 
 from dereverb.audio.write.atomic import atomic_file
-from dereverb.errors import DereverbError
+from dereverb.errors import DereverbError, writing
 from dereverb.server.jobs.job import Job, Request, State
 from dereverb.server.refusals import Refusal
 from dereverb.server.settings import Settings
@@ -40,7 +40,7 @@ class Store:
     def __init__(self, settings: Settings) -> None:
         self.root, self._settings = settings.jobs_dir.expanduser().absolute(), settings
         self._jobs = self.root / "jobs"
-        self._finished: dict[str, Entry] = {}  # These do not change, so they are read once.
+        self._finished: dict[tuple[str, int], Entry] = {}  # These are read only once.
 
     def name(self) -> str:
         """Makes the folder if need be. Replicas that do not share it get different names."""
@@ -59,8 +59,8 @@ class Store:
                 "no_jobs", f"{message} set DEREVERB_JOBS_DIR to a writable folder."
             ) from None
 
-    def lock(self, purpose: str = "store") -> FileLock:
-        return FileLock(self.root / f"{purpose}.lock", mode=0o600)
+    def lock(self) -> FileLock:
+        return FileLock(self.root / "store.lock", mode=0o600)
 
     def find(self, identity: str) -> Job:
         if not (found := _ID.fullmatch(identity)):
@@ -75,13 +75,31 @@ class Store:
 
     def entries(self) -> list[Entry]:
         """The oldest first. A job that this release cannot read is left alone."""
-        entries = []
+        entries, finished = [], {}
         for name in filter(_ID.fullmatch, self._names()):
             with contextlib.suppress(OSError, ValueError, KeyError, Refusal):
                 job = Job(self._jobs / name)
-                entries.append(self._finished.get(name) or Entry(job, job.request(), job.state()))
-        self._finished = {each.job.id: each for each in entries if each.state.finished}
+                # An Idempotency-Key can give a new job the id of one that was deleted.
+                key = name, (job.folder / "job.json").stat().st_mtime_ns
+                entries.append(self._finished.get(key) or Entry(job, job.request(), job.state()))
+                if entries[-1].state.finished:
+                    finished[key] = entries[-1]
+        self._finished = finished
         return sorted(entries, key=lambda each: each.request.created)
+
+    def unfinished(self) -> list[str]:
+        return [each.job.id for each in self.entries() if not each.state.finished]
+
+    def gauges(self) -> dict[str, float]:
+        entries = self.entries()
+        statuses = [each.state.status for each in entries]
+        return {
+            "jobs_queued": statuses.count("queued"),
+            "jobs_running": statuses.count("running"),
+            "jobs_disk_bytes": sum(each.disk_bytes for each in entries),
+            "max_jobs": self._settings.max_jobs,
+            "max_jobs_disk_bytes": self._settings.max_jobs_disk_bytes,
+        }
 
     def check_room(self, size: int) -> None:
         self.name()
@@ -110,38 +128,54 @@ class Store:
         if full:
             raise Refusal("server_busy", f"{full[0]}. Try again shortly, or {full[1]}.")
 
-    @contextlib.contextmanager
-    def new_job(self) -> Iterator[Job]:
-        """It is removed again unless the block, which should `accept` it, ends well."""
-        job = Job(self._jobs / f"{self.name()}-{secrets.token_hex(16)}")
-        job.folder.mkdir(0o700)
-        try:
-            yield job
-        except BaseException:
-            self.remove(job)
-            raise
+    def job_for(self, secret: bytes) -> Job:
+        """The same secret gives the same job, whether or not that has been accepted."""
+        name = self.name()
+        digest = hashlib.sha256(name.encode() + secret).hexdigest()
+        return Job(self._jobs / f"{name}-{digest[:32]}")
 
-    def accept(self, job: Job, request: Request) -> None:
-        """From here on it survives a power cut."""
-        with self.lock():
+    def new_draft(self) -> Job:
+        """A folder to fill, and then to `accept` or `remove`."""
+        draft = self.job_for(secrets.token_bytes(32))
+        with writing("the job"):
+            self._jobs.mkdir(0o700, exist_ok=True)
+            draft.folder.mkdir(0o700)
+        return draft
+
+    def accept(self, draft: Job, job: Job, request: Request) -> bool:
+        """Makes the draft that job, unless it exists. From here on it survives a power cut."""
+        with writing("the job"), self.lock():
+            if (job.folder / "job.json").exists():
+                return False
+            self.remove(job)  # What a crash at just this point has left.
             self.check_room(request.disk_bytes)
-            job.save_request(request)
+            draft.folder.rename(job.folder)
+            try:
+                job.save_request(request)
+            except DereverbError:
+                self.remove(job)
+                raise
         for folder in (job.folder, self._jobs) if os.name == "posix" else ():
             descriptor = os.open(folder, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+        return True
 
     def remove(self, job: Job) -> None:
         """Renamed first, so that it goes at once and its runner cannot add to it."""
         with contextlib.suppress(FileNotFoundError):
-            shutil.rmtree(job.folder.rename(job.folder.with_suffix(".removed")), ignore_errors=True)
+            shutil.rmtree(
+                job.folder.rename(self._jobs / f"{job.id[:25]}{secrets.token_hex(8)}.removed"),
+                ignore_errors=True,
+            )
 
     def expires(self, state: State) -> float | None:
-        return state.finished and state.finished + 3600 * self._settings.jobs_keep_hours
+        return state.finished + 3600 * self._settings.jobs_keep_hours if state.finished else None
 
-    def clear_up(self, entries: list[Entry]) -> None:
+    def clear_up(self) -> None:
+        entries = self.entries()
         now, known = time.time(), {each.job.id for each in entries}
         for each in entries:
             if (self.expires(each.state) or now) < now:

@@ -71,4 +71,4 @@ class ConnectionBalancer:
         self.publish_connections()
         columns = map(self._counters.each, ("load", "streams", CONNECTIONS))
         weights = [load - streams + all_ for load, streams, all_ in zip(*columns, strict=True)]
-        return bool(weights[self._counters.worker] <= min(weights))
+        return bool(weights[self._counters.worker] <= min(weights[:-1]))  # The last is no worker.

@@ -1,37 +1,57 @@
-"""Starts the server: warms up once, forks a worker for each core, and replaces any that dies."""
+"""Starts the server: warms up once, forks its processes, and replaces any that dies.
 
-import contextlib
+| Process | Does |
+|---|---|
+| A worker for each core | Sockets, sessions and HTTP. It decodes no file |
+| File processes | One recording each, at a low priority |
+| The job runner | Takes jobs from the queue, and hands them to file processes |
+| The recogniser | Holds Whisper's model, if the server has one |
+"""
+
 import functools
 import gc
 import logging
+import multiprocessing.connection
+import os
 import signal
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from multiprocessing.connection import Connection
 
 from dereverb.dsp.simd.compiling import cache_folder
 from dereverb.engine.warm_up import warm_up
 from dereverb.server.app import make_recogniser
+from dereverb.server.background.channel import Channel
+from dereverb.server.background.processes import FilePool, answer_calls
+from dereverb.server.background.tasks import answer_task
 from dereverb.server.capacity.admission import calibrated
+from dereverb.server.jobs.runner import JobRunner
+from dereverb.server.resources import Resources
 from dereverb.server.runtime.listener import bind_listener
+from dereverb.server.runtime.quota import QuotaKeeper
 from dereverb.server.runtime.worker import STOP_SIGNALS, Worker
 from dereverb.server.settings import Settings
 from dereverb.server.telemetry.counters import SharedCounters
 from dereverb.server.telemetry.logs import configure_logging, log
-from dereverb.server.telemetry.metrics import COLUMNS, PER_WORKER_GAUGES
+from dereverb.server.telemetry.metrics import COLUMNS, PER_PROCESS_GAUGES
 from dereverb.server.transcription.recogniser import Recogniser
 from dereverb.system.children import CAN_FORK, Child
 
 _BACKLOG = 2048
 _POLL_SECONDS = 0.05
+_RUNNER_GRACE_SECONDS = 3  # After the workers have stopped, for putting its jobs back.
 
 
 def serve(settings: Settings) -> None:
     """Returns after SIGTERM or SIGINT, once the drain is over."""
     configure_logging(settings.log_level)
     # Before any fork: a bad setting is told once, and macOS can look up its proxies safely.
+    if settings.jobs_url:
+        from dereverb.server.jobs.database import check_login
+
+        check_login(settings.jobs_url.get_secret_value())
     recogniser = make_recogniser(settings)
     listener = bind_listener(settings)
     if not cache_folder().exists():
@@ -44,67 +64,111 @@ def serve(settings: Settings) -> None:
     limits = {"max_streams": settings.max_streams, "max_load": settings.max_load}
     log("listening", logging.INFO, url=url, workers=settings.workers, **limits)
 
-    counters = SharedCounters(COLUMNS, settings.workers)
-    make_worker = functools.partial(Worker, settings, counters, recogniser)
-    if settings.workers > 1 and CAN_FORK:
-        _Supervisor(make_worker, counters, listener).run(settings.workers, recogniser)
+    counters = SharedCounters(COLUMNS, settings.workers + 1)  # The last row is the job runner's.
+    resources = Resources(settings, counters, Channel())
+    if CAN_FORK:
+        _Supervisor(resources, recogniser, listener).run()
     else:
-        threading.Thread(target=_keep_alive, args=[recogniser], daemon=True).start()
-        make_worker().run([listener])
-    recogniser.stop()
+        _serve_with_threads(resources, recogniser, listener)
     log("stopped")
 
 
-def _keep_alive(recogniser: Recogniser) -> None:
-    while True:
-        time.sleep(_POLL_SECONDS)
-        recogniser.keep_alive()
+def _serve_with_threads(
+    resources: Resources, recogniser: Recogniser, listener: socket.socket
+) -> None:
+    """On Windows, which has no fork, one process does it all."""
+    stopping = threading.Event()
 
+    def run_jobs() -> None:
+        while not stopping.is_set():
+            JobRunner(resources, stopping).run()
 
-@contextlib.contextmanager
-def _stop_signals_blocked() -> Iterator[None]:
-    """A worker that is forked meanwhile unblocks them once it has handlers of its own."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
-    yield
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    runner = threading.Thread(target=run_jobs, daemon=True)
+    runner.start()
+    for _ in range(resources.settings.max_uploads + resources.settings.workers):
+        threading.Thread(
+            target=answer_calls, args=[resources.files, answer_task], daemon=True
+        ).start()
+    Worker(resources, recogniser).run([listener])
+    stopping.set()
+    runner.join(_RUNNER_GRACE_SECONDS)
 
 
 class _Supervisor:
+    """It starts no threads, so it can fork at any time."""
+
     def __init__(
-        self, make_worker: Callable[[], Worker], counters: SharedCounters, listener: socket.socket
+        self, resources: Resources, recogniser: Recogniser, listener: socket.socket
     ) -> None:
-        self._make_worker, self._counters, self._listener = make_worker, counters, listener
+        self._resources = resources
+        self._recogniser = recogniser
+        self._listener = listener
+        self._files = FilePool(resources.files, after_fork=listener.close)
+        self._quota = QuotaKeeper(resources.counters)
 
-    def run(self, count: int, recogniser: Recogniser) -> None:
-        gc.freeze()  # Keeps the workers' pages shared.
+    def run(self) -> None:
+        gc.freeze()  # Keeps the children's pages shared.
         stops: list[int] = []
-        for number in STOP_SIGNALS:
+        for number in STOP_SIGNALS:  # A library's thread may be the one that gets it.
             signal.signal(number, lambda number, _: stops.append(number))
-        with _stop_signals_blocked():
-            workers = [Child(self._work, index, fork=True) for index in range(count)]
-        while not stops:
-            recogniser.keep_alive()
-            with _stop_signals_blocked():
-                for index, worker in enumerate(workers):
-                    worker.keep_alive(functools.partial(self._on_death, index, worker))
-            time.sleep(_POLL_SECONDS)
+        signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # Until a child has its handlers.
+        count = self._resources.settings.workers
+        children = [Child(self._work, row, fork=True) for row in range(count)]
+        children.append(Child(self._run_jobs, count, fork=True))
+        while not (stops or signal.sigpending() & set(STOP_SIGNALS)):
+            for row, child in enumerate(children):
+                child.keep_alive(functools.partial(self._on_death, row, child))
+            self._tend_background()
         log("draining")
-        for worker in workers:
-            worker.process.terminate()
-        while any(alive := [worker.process.is_alive() for worker in workers]):
-            for index in range(count):
-                if not alive[index]:  # Or the others would wait for its streams to end.
-                    self._clear_gauges(index)
-            time.sleep(_POLL_SECONDS)
+        for child in children:
+            child.process.terminate()
+        self._wait_for(lambda: self._have_ended(children[:count]))
+        deadline = time.monotonic() + _RUNNER_GRACE_SECONDS
+        self._wait_for(lambda: self._have_ended(children) or time.monotonic() > deadline)
+        for child in *children, *self._files.processes, *self._recogniser.processes:
+            child.stop()
 
-    def _work(self, _: Connection, index: int) -> None:
-        self._counters.write_as(index)
-        self._make_worker().run([self._listener])
+    def _wait_for(self, condition: Callable[[], bool]) -> None:
+        while not condition():
+            self._tend_background()
 
-    def _on_death(self, index: int, worker: Child) -> None:
-        self._clear_gauges(index)
-        log("worker died, and is being replaced", logging.ERROR, status=worker.process.exitcode)
+    def _tend_background(self) -> None:
+        self._files.maintain()
+        self._recogniser.keep_alive()
+        processes = [*self._files.processes, *self._recogniser.processes]
+        if not self._quota.pace(processes, _POLL_SECONDS):
+            pipes = [each.pipe for each in processes if each.process.is_alive()]
+            multiprocessing.connection.wait(pipes, _POLL_SECONDS)
 
-    def _clear_gauges(self, index: int) -> None:
-        self._counters.write_as(index)
-        self._counters.clear(PER_WORKER_GAUGES)
+    def _have_ended(self, children: list[Child]) -> bool:
+        ended = [row for row, child in enumerate(children) if not child.process.is_alive()]
+        for row in ended:  # Or the others would wait for its streams to end.
+            self._clear_gauges(row)
+        return len(ended) == len(children)
+
+    def _work(self, _: Connection, row: int) -> None:
+        self._resources.counters.write_as(row)
+        Worker(self._resources, self._recogniser).run([self._listener])
+
+    def _run_jobs(self, _: Connection, row: int) -> None:
+        self._listener.close()
+        self._resources.counters.write_as(row)
+        stopping = threading.Event()
+
+        def wait_for_signal() -> None:
+            signal.sigwait(STOP_SIGNALS)
+            stopping.set()
+
+        threading.Thread(target=wait_for_signal, daemon=True).start()
+        JobRunner(self._resources, stopping).run()
+        os._exit(0)  # DBOS's threads would wait for a database that is down.
+
+    def _on_death(self, row: int, child: Child) -> None:
+        self._clear_gauges(row)
+        if status := child.process.exitcode:
+            kind = "worker" if row < self._resources.settings.workers else "job runner"
+            log(f"{kind} died, and is being replaced", logging.ERROR, status=status)
+
+    def _clear_gauges(self, row: int) -> None:
+        self._resources.counters.write_as(row)
+        self._resources.counters.clear(PER_PROCESS_GAUGES)

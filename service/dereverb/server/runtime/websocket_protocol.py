@@ -3,6 +3,7 @@
 import asyncio
 from typing import Any, cast
 
+from uvicorn.protocols.utils import ClientDisconnected
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 from websockets.frames import Frame, Opcode
 from websockets.http11 import Request
@@ -55,6 +56,13 @@ class WebSocketProtocol(WebSocketsSansIOProtocol):
         except Exception as error:
             self.queue.put_nowait(cast("Any", {"type": "websocket.receive", FAILURE: error}))
             return []
+
+    async def send(self, message: Any) -> None:
+        """Where uvicorn has closed the connection by itself, its own raises a `RuntimeError`."""
+        await self.writable.wait()
+        if self.close_sent:
+            raise ClientDisconnected
+        await super().send(message)
 
     def handle_ping(self) -> None:
         """A peer that does not read gets no more pongs, which would pile up here."""

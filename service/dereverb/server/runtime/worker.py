@@ -12,14 +12,11 @@ from types import FrameType
 import uvicorn
 
 from dereverb.server.app import create_app
-from dereverb.server.jobs.service import JobService
 from dereverb.server.resources import Resources
 from dereverb.server.runtime.balancer import ConnectionBalancer
 from dereverb.server.runtime.http_protocol import http_protocol
 from dereverb.server.runtime.websocket_protocol import OVERSIZE, WebSocketProtocol
-from dereverb.server.settings import Settings
 from dereverb.server.streams.connection import FLUSH_TIMEOUT_SECONDS
-from dereverb.server.telemetry.counters import SharedCounters
 from dereverb.server.transcription.recogniser import Recogniser
 
 STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -27,17 +24,15 @@ _TICK_SECONDS = 0.1  # uvicorn's.
 
 
 class Worker(uvicorn.Server):
-    def __init__(
-        self, settings: Settings, counters: SharedCounters, recogniser: Recogniser
-    ) -> None:
-        self._resources = Resources(settings, counters)
-        self._jobs = JobService(self._resources)
+    def __init__(self, resources: Resources, recogniser: Recogniser) -> None:
+        settings = resources.settings
+        self._resources = resources
         self._deadline: float | None = None
         self._last_tick: float | None = None
         self._interrupted = False
         self._balancer: ConnectionBalancer | None = None
         config = uvicorn.Config(
-            create_app(self._resources, recogniser, self._jobs),
+            create_app(self._resources, recogniser),
             log_config=None,
             access_log=False,
             server_header=False,
@@ -73,7 +68,6 @@ class Worker(uvicorn.Server):
             )
         else:
             await super().startup(sockets)
-        self._jobs.start()
         gc.freeze()  # Or each full collection would pause every stream to walk Numba's objects.
 
     def _new_protocol(self) -> asyncio.Protocol:
@@ -86,8 +80,6 @@ class Worker(uvicorn.Server):
             await super().main_loop()
             if accepting:
                 accepting.cancel()
-        self._jobs.stop()
-        await asyncio.to_thread(self._jobs.join)
 
     async def on_tick(self, counter: int) -> bool:
         now, admission = time.monotonic(), self._resources.admission
@@ -100,7 +92,6 @@ class Worker(uvicorn.Server):
             self._balancer.publish_connections()
         if self._deadline is not None:
             admission.draining.set()
-            self._jobs.stop()
             if now > self._deadline:
                 admission.out_of_time.set()
             # Idle over all workers: until then this one may have to answer /readyz.

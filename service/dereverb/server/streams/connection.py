@@ -1,4 +1,4 @@
-"""Drives one `Session` over a websocket: scheduling, time limits and the drain."""
+"""Drives a protocol over a websocket: scheduling, time limits and the drain."""
 
 import asyncio
 import contextlib
@@ -8,9 +8,8 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from starlette.websockets import WebSocket, WebSocketDisconnect
+from starlette.websockets import WebSocket, WebSocketDisconnect, WebSocketDisconnected
 
-from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbError
 from dereverb.server.capacity.admission import Release
 from dereverb.server.capacity.costs import TYPICAL
@@ -18,7 +17,7 @@ from dereverb.server.refusals import Refusal, internal_error
 from dereverb.server.resources import Resources
 from dereverb.server.streams.fast_path import EXTENSION, FAILURE, FastPath, Reply
 from dereverb.server.streams.live_detection import LiveDetector
-from dereverb.server.streams.protocol import Outgoing, Session, notice
+from dereverb.server.streams.protocol import Outgoing, StreamProtocol, notice
 from dereverb.server.telemetry.logs import log, log_failure
 
 NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
@@ -29,6 +28,8 @@ _INLINE_WORK = 0.15  # Less than this is cheaper to do on the event loop than to
 _PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
 _FLUSH_SECONDS = 0.048
 _TURN_SECONDS = 0.002  # How long a stream may keep the event loop to itself.
+
+_DISCONNECTS = WebSocketDisconnect, WebSocketDisconnected, OSError
 
 T = TypeVar("T")
 
@@ -43,17 +44,16 @@ class Connection:
     """One task pumps messages, with no timer on its path. Another watches it and the clock."""
 
     def __init__(
-        self,
-        socket: WebSocket,
-        session: Session,
-        plan: Plan,
-        resources: Resources,
-        release: Release,
+        self, socket: WebSocket, protocol: StreamProtocol, resources: Resources, release: Release
     ) -> None:
-        self._socket, self._session = socket, session
-        self._resources, self._release = resources, release
-        self._settings, self._metrics = resources.settings, resources.metrics
-        self._work_per_second = plan.work / TYPICAL.work
+        session = protocol.session
+        self._socket = socket
+        self._protocol = protocol
+        self._resources = resources
+        self._release = release
+        self._settings = resources.settings
+        self._metrics = resources.metrics
+        self._work_per_second = session.plan.work / TYPICAL.work
         self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
         self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
         self._phase, self._since = _Phase.WORKING, time.monotonic()
@@ -71,27 +71,28 @@ class Connection:
                 self._fast_path.answer = None
                 pump.cancel()
                 await asyncio.wait([pump])
-            if self._session.closed:
+            if self._protocol.closed:
                 await self._close(NORMAL)
             elif self._stopping:
-                await self._close(RESTARTING, self._session.close())
+                await self._close(RESTARTING, self._protocol.close())
         except DereverbError as error:
-            await self._close(CLIENT_FAULT, self._session.close(error), error.code)
+            await self._close(CLIENT_FAULT, self._protocol.close(error), error.code)
             raise
-        except Exception as error:
-            if not _is_disconnect(error):
-                log_failure("stream failed")
-                failure = internal_error()
-                await self._close(SERVER_FAULT, [notice("Error", failure)], failure.code)
-                raise failure from None
+        except _DISCONNECTS:
+            pass
+        except Exception:
+            log_failure("stream failed")
+            failure = internal_error()
+            await self._close(SERVER_FAULT, [notice("Error", failure)], failure.code)
+            raise failure from None
         finally:
-            self._session.discard()
-            log("stream ended", samples_in=self._session.samples_in)
+            self._protocol.session.discard()
+            log("stream ended", samples_in=self._protocol.session.samples_in)
 
     async def _pump(self) -> None:
-        await self._send(self._session.open())
+        await self._send(self._protocol.open())
         busy = 0.0
-        while not (self._session.closed or self._stopping):
+        while not (self._protocol.closed or self._stopping):
             self._phase, self._since = _Phase.RECEIVING, time.monotonic()
             message = await self._socket.receive()
             self._phase, began = _Phase.WORKING, time.monotonic()
@@ -100,7 +101,7 @@ class Connection:
             if message["type"] == "websocket.disconnect":
                 return
             if (data := message.get("bytes")) is None:
-                await self._work(self._session.receive_text, message["text"], _FLUSH_SECONDS)
+                await self._work(self._protocol.receive_text, message["text"], _FLUSH_SECONDS)
             else:
                 await self._take_audio(data, began)
             # `receive` does not yield while messages are queued.
@@ -119,7 +120,7 @@ class Connection:
         ):
             return None
         self._detector.count(seconds, began)
-        messages, cpu_seconds = _timed(self._session.receive_audio, data)
+        messages, cpu_seconds = _timed(self._protocol.receive_audio, data)
         self._since = time.monotonic()
         self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", self._since - began)
@@ -139,7 +140,7 @@ class Connection:
         for start in range(0, len(data), self._piece_bytes):
             piece = data[start : start + self._piece_bytes]
             seconds = len(piece) / self._bytes_per_second
-            cpu_seconds = await self._work(self._session.receive_audio, piece, seconds)
+            cpu_seconds = await self._work(self._protocol.receive_audio, piece, seconds)
             self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", time.monotonic() - began)
 
@@ -223,21 +224,12 @@ class Connection:
 
     async def _close(self, code: int, last: list[Outgoing] | None = None, reason: str = "") -> None:
         self._release()  # First, so that a client which sees the close can reconnect at once.
-        try:
+        with contextlib.suppress(*_DISCONNECTS):
             async with asyncio.timeout(self._settings.stall_seconds):
                 await self._send(last or [])
                 await self._socket.close(code, reason)
-        except Exception as error:
-            if not _is_disconnect(error):
-                raise
 
 
 def _timed(handle: Callable[[T], list[Outgoing]], data: T) -> tuple[list[Outgoing], float]:
     began = time.thread_time()
     return handle(data), time.thread_time() - began
-
-
-def _is_disconnect(error: Exception) -> bool:
-    """A send fails in one of these ways when the client has gone, or uvicorn has closed on it."""
-    is_late = isinstance(error, RuntimeError) and "close" in str(error)
-    return is_late or isinstance(error, WebSocketDisconnect | OSError)

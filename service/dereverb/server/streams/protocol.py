@@ -1,18 +1,14 @@
-"""The websocket protocol, as a state machine with no I/O: messages in, messages out."""
+"""The protocol of /v1/stream, as a state machine with no I/O: messages in, messages out."""
 
 import json
 import re
 from typing import Any
 
-from dereverb.audio.pcm import ENCODINGS, Format, warn_if_clipped
-from dereverb.audio.read.raw import RawDecoder
-from dereverb.dsp.types import Samples
-from dereverb.engine.plan import Plan
-from dereverb.engine.stream import Stream
+from dereverb.audio.pcm import Encoding, warn_if_clipped
 from dereverb.errors import DereverbError, DereverbWarning, WarningLog
 from dereverb.options import suggest
-from dereverb.server.http.query import StreamQuery
 from dereverb.server.refusals import Refusal
+from dereverb.server.streams.session import Event, Session
 
 Outgoing = bytes | dict[str, Any]
 _CONTROLS = "KeepAlive", "Finalize", "Reset", "CloseStream"
@@ -28,40 +24,36 @@ def notice(kind: str, cause: DereverbError | DereverbWarning) -> Outgoing:
     return {"type": kind, "code": cause.code, "message": cause.message}
 
 
-class Session:
+class StreamProtocol:
     """Each method returns the messages to send. `closed` says that no more will follow."""
 
-    def __init__(self, identity: str, plan: Plan, query: StreamQuery) -> None:
+    def __init__(self, identity: str, session: Session, output_encoding: Encoding) -> None:
         self.closed = False
-        self.samples_in = self.samples_out = 0
-        self.format = Format(plan.sample_rate, plan.channels, ENCODINGS[query.encoding])
-        self._identity, self._plan = identity, plan
-        self._output_encoding = ENCODINGS[query.output_encoding or query.encoding]
-        self._outbox = outbox = list[Outgoing]()
-        self._warn = WarningLog(lambda warning: outbox.append(notice("Warning", warning)))
-        self._decoder = RawDecoder(self.format, self._warn)
-        self._stream = Stream.for_plan(plan, self._warn)
+        self.session = session
+        self._identity = identity
+        self._output_encoding = output_encoding
+        self._clipping: list[DereverbWarning] = []
+        self._warn_once = WarningLog(self._clipping.append)
 
     def open(self) -> list[Outgoing]:
-        plan = self._plan
+        session = self.session
         ready = {
             "type": "Ready",
             "id": self._identity,
-            "sample_rate": plan.sample_rate,
-            "channels": plan.channels,
-            "encoding": str(self.format.encoding),
+            "sample_rate": session.format.sample_rate,
+            "channels": session.format.channels,
+            "encoding": str(session.format.encoding),
             "output_encoding": str(self._output_encoding),
-            **plan.options_in_force(),
-            "latency_ms": round(self._stream.latency * 1000, 1),
+            **session.plan.options_in_force(),
+            "latency_ms": round(session.stream.latency * 1000, 1),
         }
-        return [ready, *self._collect()]
+        return [ready, *self._as_messages(session.take_events())]
 
     def receive_audio(self, data: bytes) -> list[Outgoing]:
         if looks_like_control(data):
             message = "A control message came as binary, which is for audio. Send it as text."
             raise Refusal("invalid_message", message)
-        self._process(self._decoder.decode(data))
-        return self._collect()
+        return self._as_messages(self.session.feed(data))
 
     def receive_text(self, text: str) -> list[Outgoing]:
         control = _parse_control(text)
@@ -69,56 +61,40 @@ class Session:
             return []
         if control == "CloseStream":
             return self.close()
-        self._flush()
+        messages = self._as_messages(self.session.flush())
         if control == "Reset":
-            self._stream.reset()
-        return [*self._collect(), {"type": "Finalized"}]
+            self.session.stream.reset()
+        return [*messages, {"type": "Finalized"}]
 
     def close(self, error: DereverbError | None = None) -> list[Outgoing]:
         """The output that is still owed, then Metadata, or the error."""
         self.closed = True
-        self._flush()
+        session = self.session
         if error:
-            return [*self._collect(), notice("Error", error)]
-        if self._decoder.leftover:
-            message = (
-                f"The last {len(self._decoder.leftover)} byte(s) are not a whole sample of every "
-                "channel, and were dropped. Check channels and encoding."
-            )
-            self._warn(DereverbWarning("partial_sample", message))
+            return [*self._as_messages(session.flush()), notice("Error", error)]
+        messages = self._as_messages(session.end())
         metadata = {
             "type": "Metadata",
             "id": self._identity,
-            "samples_in": self.samples_in,
-            "samples_out": self.samples_out,
-            "duration": self.samples_in / self._plan.sample_rate,
-            "channels": self._plan.channels,
-            "layout": self._stream.layout,
+            "samples_in": session.samples_in,
+            "samples_out": session.samples_out,
+            "duration": session.samples_in / session.format.sample_rate,
+            "channels": session.format.channels,
+            "layout": session.stream.layout,
         }
-        return [*self._collect(), metadata]
+        return [*messages, metadata]
 
-    def discard(self) -> None:
-        """Free the state now: an exception's traceback can keep the session itself for long."""
-        del self._stream
-
-    def _process(self, block: Samples) -> None:
-        self.samples_in += len(block)
-        self._answer(self._stream.process(block))
-
-    def _flush(self) -> None:
-        self._process(self._decoder.flush())
-        self._answer(self._stream.flush())
-
-    def _answer(self, enhanced: Samples) -> None:
-        if len(enhanced):
+    def _as_messages(self, events: list[Event]) -> list[Outgoing]:
+        messages = []
+        for event in events:
+            if isinstance(event, DereverbWarning):
+                messages.append(notice("Warning", event))
+                continue
             if not self._output_encoding.is_float:
-                warn_if_clipped(enhanced, self._warn)
-            self.samples_out += len(enhanced)
-            self._outbox.append(self._output_encoding.encode(enhanced))
-
-    def _collect(self) -> list[Outgoing]:
-        messages = self._outbox.copy()
-        self._outbox.clear()
+                warn_if_clipped(event, self._warn_once)
+            if self._clipping:
+                messages.append(notice("Warning", self._clipping.pop()))
+            messages.append(self._output_encoding.encode(event))
         return messages
 
 

@@ -4,12 +4,14 @@ import contextlib
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
+from dereverb.audio.pcm import ENCODINGS, Format
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbError
 from dereverb.server.http.query import StreamQuery, parse_query
 from dereverb.server.resources import resources_of
 from dereverb.server.streams.connection import CLIENT_FAULT, Connection
-from dereverb.server.streams.protocol import Session, notice
+from dereverb.server.streams.protocol import StreamProtocol, notice
+from dereverb.server.streams.session import Session
 from dereverb.server.telemetry.logs import request_id
 
 router = APIRouter()
@@ -34,8 +36,12 @@ async def stream(socket: WebSocket) -> None:
 
         release = resources.admission.admit_stream(cost)
         try:
-            session = Session(request_id.get() or "", plan, query)
+            session = Session(
+                plan, Format(plan.sample_rate, plan.channels, ENCODINGS[query.encoding])
+            )
+            output_encoding = ENCODINGS[query.output_encoding or query.encoding]
+            protocol = StreamProtocol(request_id.get() or "", session, output_encoding)
             await socket.accept(subprotocol)
-            await Connection(socket, session, plan, resources, release).run()
+            await Connection(socket, protocol, resources, release).run()
         finally:
             release()

@@ -1,4 +1,4 @@
-"""Numbers that all worker processes share, for admission and for metrics."""
+"""Numbers that the server's processes share, for admission and for metrics."""
 
 import mmap
 from collections.abc import Iterable
@@ -6,6 +6,8 @@ from collections.abc import Iterable
 # Columns that steer the workers, and are no metrics.
 CONNECTIONS = "connections"
 LIVE_CORES, MEAN_LIVE_CORES = "live_cores", "mean_live_cores"  # The recent peak, and the mean.
+# Before the name of a resource: what a job is waiting for, and what those who came after it hold.
+AWAITED, LATE = "awaited_", "late_"
 
 
 class SharedCounters:
@@ -15,9 +17,9 @@ class SharedCounters:
     to leave held.
     """
 
-    def __init__(self, columns: Iterable[str], workers: int) -> None:
+    def __init__(self, columns: Iterable[str], rows: int) -> None:
         self._columns = {name: index for index, name in enumerate(columns)}
-        self._cells = memoryview(mmap.mmap(-1, 8 * workers * len(self._columns))).cast("d")
+        self._cells = memoryview(mmap.mmap(-1, 8 * rows * len(self._columns))).cast("d")
         self.worker = self._row = 0
 
     def __contains__(self, column: str) -> bool:

@@ -11,11 +11,13 @@ from prometheus_client.metrics_core import (
     Metric,
 )
 
-from dereverb.recordings.files import Report
+from dereverb.recordings.report import Report
 from dereverb.server.refusals import STATUSES
 from dereverb.server.settings import Settings
 from dereverb.server.telemetry.counters import (
+    AWAITED,
     CONNECTIONS,
+    LATE,
     LIVE_CORES,
     MEAN_LIVE_CORES,
     SharedCounters,
@@ -78,10 +80,13 @@ _HISTOGRAMS = {
 _BOUNDS = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0
 _BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name in _HISTOGRAMS}
 
-# These are cleared when their worker dies.
-PER_WORKER_GAUGES = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES]
+# These are cleared when their process dies.
+PER_PROCESS_GAUGES = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES]
+PER_PROCESS_GAUGES += [
+    kind + name for kind in (AWAITED, LATE) for name in GAUGES if "bytes" in name
+]
 COLUMNS = [
-    *PER_WORKER_GAUGES,
+    *PER_PROCESS_GAUGES,
     *(f"{name}:{value}" for name, (_, _, values) in _COUNTERS.items() for value in values),
     *_HISTOGRAMS,
     *itertools.chain(*_BUCKETS.values()),

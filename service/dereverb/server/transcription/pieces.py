@@ -1,6 +1,8 @@
 """Cuts long speech into pieces, since a recogniser's memory grows with what it hears at once."""
 
-from collections.abc import Callable, Iterator
+import wave
+from collections.abc import Iterator
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +11,11 @@ RATE = 16_000
 _PAUSE = RATE // 5
 
 
-def pieces(read: Callable[[int], bytes], seconds: int) -> Iterator[NDArray[np.float32]]:
-    """`read` gives 16-bit samples. Each piece ends at the quietest moment of its last third."""
+def pieces(wav: BinaryIO, seconds: int) -> Iterator[NDArray[np.float32]]:
+    """Of 16-bit mono. Each piece ends at the quietest moment of its last third."""
     held, longest = np.zeros(0, np.float32), seconds * RATE
-    while data := read(longest - len(held)):
+    sound = wave.Wave_read(wav)
+    while data := sound.readframes(longest - len(held)):
         held = np.concatenate([held, np.frombuffer(data, "<i2") / np.float32(32768)])
         if len(held) == longest:
             start = 2 * longest // 3

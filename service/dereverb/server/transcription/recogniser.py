@@ -1,10 +1,12 @@
 """What the audio routes need of a recogniser."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import BinaryIO, Literal
 
 from starlette.responses import Response
 
+from dereverb.server.background.processes import Background
 from dereverb.server.uploads.upload import Upload
 
 DEFAULT_MODEL = "whisper-1"  # What OpenAI's clients ask for. It stands for whatever runs here.
@@ -12,6 +14,8 @@ Task = Literal["transcriptions", "translations"]
 
 
 class Recogniser(ABC):
+    processes: Sequence[Background] = ()  # Of its own.
+
     @abstractmethod
     async def models(self) -> list[str]:
         """The names that a request may give as its `model`."""
@@ -25,7 +29,4 @@ class Recogniser(ABC):
         """`audio` is a mono WAV file, of 16 bits at 16 kHz."""
 
     def keep_alive(self) -> None:  # noqa: B027
-        """The server's first process calls this often, for a recogniser that has a child."""
-
-    def stop(self) -> None:  # noqa: B027
-        """And this at the end."""
+        """The supervisor calls this often, to have `processes` replaced if they die."""

@@ -81,8 +81,9 @@ def _recognise(task: Task, request: Request) -> Response:
 
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)
+        names, settings = upload.body.names, upload.resources.settings
         audio, headers = await upload.enhance(
-            Enhancement(upload.body.files, options, WAV, LINEAR16, keeps_tags=False)
+            Enhancement(names, options, WAV, LINEAR16, settings, keeps_tags=False)
         )
         response = await recogniser.recognise(task, audio, upload)
         response.headers.update(headers)

@@ -1,23 +1,23 @@
-"""Transcription by PocketSphinx. It holds the GIL, so it runs in a process of its own."""
+"""Transcription by PocketSphinx. It runs in a file process."""
 
-import asyncio
 import importlib.util
-import os
-import sys
-from asyncio.subprocess import DEVNULL, PIPE
 from typing import BinaryIO
 
+import numpy as np
 from starlette.responses import Response
 
-from dereverb.server.capacity.budget import MEMORY
+from dereverb.server.background.tasks import Context, Crash
+from dereverb.server.capacity.budget import MEMORY, Need
 from dereverb.server.refusals import Refusal
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts
+from dereverb.server.transcription.pieces import RATE, pieces
 from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.upload import Upload
 
 _FORMATS = "json", "text"
-_PROCESS_BYTES = 224 << 20
+_MODEL_BYTES = 224 << 20
+_PIECE_SECONDS = 30
 
 
 class Sphinx(Recogniser):
@@ -51,30 +51,32 @@ class Sphinx(Recogniser):
             raise _unsupported("takes no keywords")
         if "en" not in (transcripts.languages_asked(upload.body.fields) or ["en"]):
             raise _unsupported("knows only English")
-        upload.budget.need(MEMORY, "recogniser", _PROCESS_BYTES)
+        upload.budget.claim(Need(MEMORY, "recogniser", _MODEL_BYTES))
 
     async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
-        command = sys.executable, "-P", "-m", "dereverb.server.transcription.sphinx_process"
-        # In a group of its own, it is spared a Ctrl-C, and ends if it is orphaned while stopped.
-        own_group = getattr(os, "setpgrp", None)
-        process = await asyncio.create_subprocess_exec(
-            *command, stdin=audio.fileno(), stdout=PIPE, stderr=DEVNULL, preexec_fn=own_group
-        )
-        holding = asyncio.create_task(upload.resources.throttle.duty_cycle(process.pid))
         try:
-            heard, _ = await process.communicate()
-        finally:
-            holding.cancel()
-            if process.returncode is None:
-                process.kill()
-                await process.wait()
-        if process.returncode:
-            message = f"PocketSphinx stopped with status {process.returncode}. Try again."
-            raise Refusal("recogniser_failed", message)
-        segment = {"text": " ".join(heard.decode().split())}
-        return transcripts.respond(
-            transcripts.format_asked(dict(upload.body.fields)), [segment], {}
-        )
+            text, _ = await upload.run(_transcribe, [audio])
+        except Crash:
+            raise Refusal("recogniser_failed", "PocketSphinx stopped. Try again.") from None
+        wanted = transcripts.format_asked(dict(upload.body.fields))
+        return transcripts.respond(wanted, [{"text": text}], {})
+
+
+def _transcribe(context: Context) -> str:
+    from pocketsphinx import Decoder
+
+    decoder = Decoder(samprate=RATE, loglevel="FATAL")
+    heard = []
+    for samples in pieces(context.files[0], _PIECE_SECONDS):
+        context.on_progress(0)
+        if samples.any():
+            decoder.start_utt()
+            pcm = np.rint(samples * (16384 / np.abs(samples).max())).astype("<i2")
+            decoder.process_raw(pcm.tobytes(), full_utt=True)
+            decoder.end_utt()
+            if hypothesis := decoder.hyp():
+                heard += hypothesis.hypstr.split()
+    return " ".join(heard)
 
 
 def _unsupported(lack: str) -> Refusal:

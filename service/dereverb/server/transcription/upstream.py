@@ -14,13 +14,13 @@ from dereverb.audio.read.detect import open_source
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import open_writer
 from dereverb.errors import OptionError, writing
-from dereverb.server.capacity.budget import DISK
+from dereverb.server.background.tasks import Context
+from dereverb.server.capacity.budget import DISK, Need
 from dereverb.server.refusals import Outage, Refusal
 from dereverb.server.settings import Settings
 from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.body import temporary_file
 from dereverb.server.uploads.upload import Upload
-from dereverb.system.cancellation import checkpoint
 
 _PASSED_BACK = "content-type", "retry-after", "cache-control", "x-should-retry"
 _CONNECT_SECONDS = 5
@@ -128,19 +128,19 @@ class Upstream(Recogniser):
 
 
 async def _as_flac(wav: BinaryIO, size: int, upload: Upload) -> BinaryIO:
-    def convert() -> None:
-        with contextlib.ExitStack() as cleanup:
-            source = open_source(wav, "The result", lambda _: None, cleanup)
-            with contextlib.closing(
-                open_writer(flac, Target(FORMATS["flac"], source.format))
-            ) as writer:
-                for block in source.blocks:
-                    checkpoint()
-                    writer.write(block[:, 0])
-        flac.seek(0)
-
-    upload.budget.need(DISK, "flac", size)
+    upload.budget.claim(Need(DISK, "flac", size))
     with writing("the result"):
         flac = temporary_file(upload.cleanup)
-        await upload.in_background(convert)
+    await upload.run(_convert, [wav, flac])
     return flac
+
+
+def _convert(context: Context) -> None:
+    wav, flac = context.files
+    with writing("the result"), contextlib.ExitStack() as cleanup:
+        source = open_source(wav, "The result", lambda _: None, cleanup)
+        with contextlib.closing(
+            open_writer(flac, Target(FORMATS["flac"], source.format))
+        ) as writer:
+            for block in source.blocks:
+                writer.write(block[:, 0])

@@ -1,19 +1,13 @@
 """Transcription by faster-whisper, in one process that all the workers share."""
 
-import asyncio
 import contextlib
+import functools
 import importlib.util
-import json
 import logging
 import math
+import multiprocessing.connection
 import os
-import secrets
-import select
-import signal
-import socket
-import struct
-import sys
-import time
+import threading
 from collections.abc import AsyncGenerator, AsyncIterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -22,19 +16,20 @@ from starlette.responses import Response, StreamingResponse
 
 from dereverb.audio.riff import parse_header
 from dereverb.errors import MissingExtra, OptionError
-from dereverb.server.capacity.budget import MEMORY
+from dereverb.server.background.channel import Channel
+from dereverb.server.background.processes import Background, answer_calls
+from dereverb.server.capacity.budget import MEMORY, Need
 from dereverb.server.refusals import Outage, Refusal
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts, whisper_process
 from dereverb.server.transcription.pieces import RATE
 from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.upload import Upload
-from dereverb.system.children import Child
+from dereverb.system.children import CAN_FORK
 from dereverb.system.limits import usable_cores
 
 _WORKING_BYTES = 160 << 20  # For a piece of audio and its features, beside the model.
 _MAX_THREADS = 4
-_RESUME_SECONDS = 2
 
 
 class Whisper(Recogniser):
@@ -47,64 +42,69 @@ class Whisper(Recogniser):
             if not Path(model).is_dir():
                 message = f"DEREVERB_ASR_MODEL={model}: there is no such folder. Check the path."
                 raise OptionError("invalid_setting", message)
-        self._name, self._token = Path(model).name, secrets.token_hex()
-        self._threads = min(math.ceil(usable_cores() / 2), _MAX_THREADS)
-        # This process holds the socket, so that requests wait in it while the model is reloaded.
-        self._listener = socket.create_server(("127.0.0.1", 0), backlog=1024)
-        self._resumed = 0.0
-        arguments = self._listener, model, self._threads, self._token
-        self._child: Child | None = Child(whisper_process.serve, *arguments, fork=False)
-        report = {"error": "its process died, perhaps for a lack of memory"}
-        with contextlib.suppress(EOFError):
-            report = self._child.pipe.recv()
-        if "error" in report:
+        self._name = Path(model).name
+        self._channel = Channel()  # Requests wait in it while the model is reloaded.
+        threads = min(math.ceil(usable_cores() / 2), _MAX_THREADS)
+        loaded = (
+            self._start_process(model, threads) if CAN_FORK else self._start_thread(model, threads)
+        )
+        if isinstance(loaded, str):
             raise OptionError(
                 "invalid_setting",
-                f"DEREVERB_ASR_MODEL={model} cannot be loaded ({report['error'][:300]}). Give a "
-                "folder that holds a CTranslate2 model.bin and tokenizer.json, or a model's name.",
+                f"DEREVERB_ASR_MODEL={model} cannot be loaded ({loaded[:300]}). Give a folder that "
+                "holds a CTranslate2 model.bin and tokenizer.json, or a model's name.",
             )
-        self._languages = list(report["languages"])
+        self._languages = loaded
+
+    def _start_process(self, model: str, threads: int) -> list[str] | str:
+        """Returns the model's languages, or why it did not load."""
+        self._started, theirs = multiprocessing.Pipe()
+        arguments = theirs, self._channel, model, threads
+        child = Background(whisper_process.serve, *arguments, fork=False, threads=threads)
+        self.processes = [child]
+        multiprocessing.connection.wait([self._started, child.process.sentinel])
+        return self._last_word() or "its process died, perhaps for a lack of memory"
+
+    def _start_thread(self, model: str, threads: int) -> list[str] | str:
+        try:
+            loaded = whisper_process.warm_model(model, threads)
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
+        answer = functools.partial(whisper_process.answer, loaded)
+        threading.Thread(target=answer_calls, args=[self._channel, answer], daemon=True).start()
+        return list(loaded.supported_languages)
+
+    def _last_word(self) -> list[str] | str | None:
+        word = None
+        while self._started.poll():
+            word = self._started.recv()
+        return word
 
     def keep_alive(self) -> None:
-        if child := self._child:
-            child.keep_alive(lambda: self._on_death(child))
-            self._resume_if_abandoned(child)
+        (child,) = self.processes
+        child.listen()
+        child.keep_alive(functools.partial(self._on_death, child))
 
-    def stop(self) -> None:
-        child, self._child = self._child, None
-        if child:
-            child.stop()
-
-    def _on_death(self, child: Child) -> None:
-        reason = None
-        with contextlib.suppress(EOFError, OSError):
-            reason = child.pipe.recv().get("error") if child.pipe.poll() else None
+    def _on_death(self, child: Background) -> None:
+        reason = word if isinstance(word := self._last_word(), str) else None
         status = child.process.exitcode
         log("Whisper stopped, and is being reloaded", logging.ERROR, status=status, reason=reason)
-        # The reload itself has failed, so those who wait for it are told.
-        while child.early_deaths > 1 and select.select([self._listener], [], [], 0)[0]:
-            self._listener.accept()[0].close()
-
-    def _resume_if_abandoned(self, child: Child) -> None:
-        """A worker may have died while its throttle had the model's process stopped."""
-        if sys.platform != "win32" and time.monotonic() > self._resumed + _RESUME_SECONDS:
-            self._resumed = time.monotonic()
-            if child.process.is_alive():
-                os.kill(child.process.pid, signal.SIGCONT)
+        if child.early_deaths > 1:  # The reload itself has failed, so those who wait are told.
+            self._channel.hang_up_on_waiting()
 
     async def models(self) -> list[str]:
         return [DEFAULT_MODEL, self._name]
 
     def check(self, task: Task, upload: Upload) -> None:
         self._settings(task, upload)
-        upload.budget.need(MEMORY, "recogniser", _WORKING_BYTES)
+        upload.budget.claim(Need(MEMORY, "recogniser", _WORKING_BYTES))
 
     async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         fields, settings = dict(upload.body.fields), self._settings(task, upload)
         header = parse_header(audio.read(256))
         assert header
-        duration = (os.fstat(audio.fileno()).st_size - audio.seek(header.data_start)) / 2 / RATE
-        events = self._exchange(settings, audio, upload)
+        duration = (os.fstat(audio.fileno()).st_size - header.data_start) / 2 / RATE
+        events = self._exchange(settings, audio)
         upload.cleanup.push_async_callback(events.aclose)
         if transcripts.is_streamed(fields):
             return StreamingResponse(_as_deltas(events), media_type="text/event-stream")
@@ -144,43 +144,19 @@ class Whisper(Recogniser):
         return settings | ({"temperature": temperature} if temperature else {})
 
     async def _exchange(
-        self, settings: dict[str, Any], audio: BinaryIO, upload: Upload
+        self, settings: dict[str, Any], audio: BinaryIO
     ) -> AsyncGenerator[dict[str, Any]]:
-        with contextlib.suppress(OSError):
-            async with contextlib.AsyncExitStack() as stack:
-                reader, writer = await asyncio.open_connection(
-                    *self._listener.getsockname(), limit=1 << 22
-                )
-                stack.callback(writer.transport.abort)
-                at_once = struct.pack("hh" if sys.platform == "win32" else "ii", 1, 0)
-                writer.get_extra_info("socket").setsockopt(
-                    socket.SOL_SOCKET, socket.SO_LINGER, at_once
-                )
-                writer.write(f"{self._token}\n".encode() + _line(settings))
-                async for line in reader:
-                    event = json.loads(line)
-                    if "pid" in event:  # It is our turn.
-                        holding = upload.resources.throttle.duty_cycle(event["pid"], self._threads)
-                        for helper in holding, _send(audio, writer):
-                            stack.callback(asyncio.create_task(helper).cancel)
-                    elif "segment" in event:
-                        yield event
-                    elif "error" in event:
-                        message = f"Whisper failed on this request ({event['error']})."
-                        cure = "Try it without timestamp_granularities, or with another model."
-                        raise Refusal("recogniser_failed", f"{message} {cure}")
-                    else:
-                        return
+        with contextlib.suppress(ConnectionError):
+            async with self._channel.call([audio]) as call:
+                await call.send(settings)
+                while "segment" in (event := await call.receive()):
+                    yield event
+                if "error" in event:
+                    message = f"Whisper failed on this request ({event['error']})."
+                    cure = "Try it without timestamp_granularities, or with another model."
+                    raise Refusal("recogniser_failed", f"{message} {cure}")
+                return
         raise Outage("recogniser_failed", "Whisper stopped, and is being restarted. Try again.")
-
-
-async def _send(audio: BinaryIO, writer: asyncio.StreamWriter) -> None:
-    with contextlib.suppress(OSError):
-        while chunk := audio.read(1 << 16):
-            writer.write(chunk)
-            await writer.drain()
-            await asyncio.sleep(0)
-        writer.write_eof()
 
 
 async def _as_deltas(events: AsyncIterator[dict[str, Any]]) -> AsyncIterator[bytes]:
@@ -193,10 +169,6 @@ async def _as_deltas(events: AsyncIterator[dict[str, Any]]) -> AsyncIterator[byt
         yield transcripts.event(type="transcript.text.done", text=text)
     except Refusal as refusal:
         yield transcripts.event(error={"code": refusal.code, "message": refusal.message})
-
-
-def _line(message: dict[str, Any]) -> bytes:
-    return json.dumps(message).encode() + b"\n"
 
 
 def _temperature(text: str) -> float:

@@ -1,14 +1,8 @@
-"""The one process that holds the Whisper model, for all the server's workers.
-
-Each connection brings a token, a line of settings and a WAV's samples, and gets lines of JSON back.
-The token keeps other users of the machine out.
-"""
+"""The one process that holds the Whisper model, for all the server's workers."""
 
 import contextlib
-import hmac
-import json
+import functools
 import os
-import socket
 from collections.abc import Iterator
 from dataclasses import asdict
 from multiprocessing.connection import Connection
@@ -17,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dereverb.server.capacity.throttle import lower_priority
+from dereverb.server.background.channel import Caller, Channel
+from dereverb.server.background.processes import answer_calls, become_background
 from dereverb.server.telemetry.logs import configure_logging, log_failure
 from dereverb.server.transcription.pieces import RATE, pieces
 
@@ -65,41 +60,35 @@ def _events(model: Any, sound: Iterator[NDArray[np.float32]], settings: Any) -> 
     yield {"done": True}
 
 
-def _answer(model: Any, connection: socket.socket, token: str) -> None:
-    """A caller that hangs up resets the connection, so the next line sent ends the work."""
-    connection.settimeout(5)
-    with connection, connection.makefile("rb") as incoming:
-        if not hmac.compare_digest(incoming.readline(99).strip(), token.encode()):
-            return
-        connection.settimeout(None)
-        settings = json.loads(incoming.readline())
-        connection.sendall(json.dumps({"pid": os.getpid()}).encode() + b"\n")
-        sound = pieces(lambda size: incoming.read(2 * size), _PIECE_SECONDS)
-        try:
-            for event in _events(model, sound, settings):
-                connection.sendall(json.dumps(event).encode() + b"\n")
-        except ConnectionError:
-            raise
-        except Exception as error:
-            log_failure("Whisper failed on a request")
-            connection.sendall(json.dumps({"error": type(error).__name__}).encode() + b"\n")
-            connection.shutdown(socket.SHUT_WR)
-            while incoming.read(1 << 16):  # Closing with audio unread would reset the connection.
-                pass
-
-
-def serve(parent: Connection, listener: socket.socket, name: str, threads: int, token: str) -> None:
-    """Tells the parent the model's languages, or why it did not load, and then answers requests."""
-    if hasattr(os, "setpgrp"):  # It is spared a Ctrl-C, and ends if it is orphaned while stopped.
-        os.setpgrp()
-    configure_logging("error")
-    lower_priority()
+def answer(model: Any, caller: Caller) -> None:
+    """A caller that hangs up ends the work at the next segment."""
+    settings = caller.receive()
     try:
-        model = load(name, threads)
-        model.transcribe(np.zeros(RATE, np.float32), "en", vad_filter=True)  # Loads the rest.
+        for event in _events(model, pieces(caller.files[0], _PIECE_SECONDS), settings):
+            caller.send(event)
+    except BrokenPipeError:
+        raise
     except Exception as error:
-        return parent.send({"error": f"{type(error).__name__}: {error}"})
-    parent.send({"languages": model.supported_languages})
-    while True:
-        with contextlib.suppress(OSError):
-            _answer(model, listener.accept()[0], token)
+        log_failure("Whisper failed on a request")
+        caller.send({"error": type(error).__name__})
+
+
+def warm_model(name: str, threads: int) -> Any:
+    model = load(name, threads)
+    model.transcribe(np.zeros(RATE, np.float32), "en", vad_filter=True)  # Loads the rest.
+    return model
+
+
+def serve(
+    supervisor: Connection, started: Connection, channel: Channel, name: str, threads: int
+) -> None:
+    """Tells `started` the model's languages, or why it did not load, and then answers calls."""
+    configure_logging("error")
+    become_background()
+    try:
+        model = warm_model(name, threads)
+    except Exception as error:
+        started.send(f"{type(error).__name__}: {error}")
+        return
+    started.send(model.supported_languages)
+    answer_calls(channel, functools.partial(answer, model), supervisor)

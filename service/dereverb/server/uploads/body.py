@@ -13,7 +13,7 @@ from starlette.requests import Request
 
 from dereverb.errors import writing
 from dereverb.options import MAX_CHANNELS
-from dereverb.server.capacity.budget import DISK, MEMORY, Budget
+from dereverb.server.capacity.budget import DISK, MEMORY, Budget, Need
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import resources_of
 from dereverb.server.settings import Settings
@@ -26,7 +26,8 @@ _WRITE_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Body:
-    files: list[tuple[BinaryIO, str]]
+    files: list[BinaryIO]
+    names: list[str]  # To call the files by.
     fields: list[tuple[str, str]]
 
 
@@ -55,7 +56,7 @@ async def receive_body(request: Request, budget: Budget, cleanup: AsyncExitStack
     """Multipart fields named `file`, or else the body itself."""
     settings = resources_of(request).settings
     _make_room(int(request.headers.get("content-length", 0)), settings, budget)
-    budget.need(MEMORY, "body", _BUFFER_BYTES)
+    budget.claim(Need(MEMORY, "body", _BUFFER_BYTES))
     chunks = _gathered(_limited(request, budget))
     with writing("the upload"):
         if request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
@@ -64,7 +65,7 @@ async def receive_body(request: Request, budget: Budget, cleanup: AsyncExitStack
         async for chunk in chunks:
             await asyncio.to_thread(file.write, chunk)
         file.seek(0)
-        return Body([(file, "The request body")], [])
+        return Body([file], ["The request body"], [])
 
 
 async def _receive_form(
@@ -78,14 +79,17 @@ async def _receive_form(
             f"The form cannot be read: {error.message} Send it as `curl -F file=@in.wav` does."
         )
         raise Refusal("invalid_request", message) from None
-    body, strays = Body([], []), []
+    body, strays = Body([], [], []), []
     for name, value in form.multi_items():
         if not isinstance(value, UploadFile):
             body.fields.append((name, value))
             continue
         cleanup.callback(_discard, value.file)
         if name == "file":
-            body.files.append((value.file, (value.filename or "The upload")[:80]))
+            body.files.append(value.file)
+            body.names.append(
+                (value.filename or "The upload")[:80].encode(errors="replace").decode()
+            )
         else:
             strays.append(name[:40])
     if not parser.is_complete:
@@ -135,7 +139,7 @@ def _make_room(size: int, settings: Settings, budget: Budget) -> None:
             f"The upload is over the limit of {settings.max_upload_bytes} bytes. "
             "Send it as FLAC, split it, or raise DEREVERB_MAX_UPLOAD_BYTES.",
         )
-    budget.need(DISK, "body", size)
+    budget.claim(Need(DISK, "body", size))
 
 
 def _discard(file: BinaryIO) -> None:

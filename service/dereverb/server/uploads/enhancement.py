@@ -1,81 +1,128 @@
-"""Enhances the files of an upload or a job, within the server's limits."""
+"""What a file process does with an upload or a job, within the server's limits."""
 
 import math
 import os
-import time
+import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
 
 from dereverb.audio.formats import FORMATS, FileFormat
 from dereverb.audio.pcm import ENCODINGS, Encoding
+from dereverb.audio.read.tracks import seconds_in
+from dereverb.audio.write.media import MAX_BITS_PER_SECOND
 from dereverb.dsp.types import Samples
 from dereverb.errors import writing
 from dereverb.options import Options
-from dereverb.recordings.files import BYTES_PER_INPUT, Recording, Report
-from dereverb.recordings.progress import OnProgress
-from dereverb.server.capacity.budget import DISK, MEMORY, Budget
+from dereverb.recordings.files import BYTES_PER_INPUT, Recording
+from dereverb.recordings.report import Report
+from dereverb.server.background.tasks import Context
+from dereverb.server.capacity.admission import check_channels
+from dereverb.server.capacity.budget import DISK, MEMORY, Need
 from dereverb.server.http.query import UploadQuery, options_in
 from dereverb.server.refusals import Refusal
-from dereverb.server.resources import Resources
+from dereverb.server.settings import Settings
+
+_CLAIM_AHEAD_SECONDS = 5  # Of a recording that is longer than it said, or did not say.
+
+
+class Needs(NamedTuple):
+    memory: Need
+    scratch: Need
+    result_bytes: int
 
 
 @dataclass(frozen=True)
 class Enhancement:
-    files: Sequence[tuple[BinaryIO, str]]
+    """Its tasks take the inputs as their first files, and `run` takes the output as its last."""
+
+    names: Sequence[str]
     options: Options
     file_format: FileFormat
     encoding: Encoding | None
+    settings: Settings
     keeps_tags: bool = True
 
     @classmethod
-    def of(cls, files: Sequence[tuple[BinaryIO, str]], query: UploadQuery) -> "Enhancement":
-        encoding = query.output_encoding and ENCODINGS[query.output_encoding]
-        return cls(files, options_in(query), FORMATS[query.format], encoding)
+    def of(cls, names: Sequence[str], query: UploadQuery, settings: Settings) -> "Enhancement":
+        encoding = ENCODINGS[query.output_encoding] if query.output_encoding else None
+        return cls(names, options_in(query), FORMATS[query.format], encoding, settings)
 
-    def open(self) -> Recording:
-        return Recording(self.files, self.options, on_warning=lambda _: None)
+    def run(self, context: Context) -> Report:
+        *inputs, output = context.files
+        claimed = seen = 0
 
-    def result_bytes(self, recording: Recording, frames: int) -> int:
-        """At most, for this much input. It may carry the input's video and tags."""
-        plan, width = recording.plan, (self.encoding or recording.source.format.encoding).width
-        samples = math.ceil(frames / plan.sample_rate + 1) * plan.output_rate * plan.output_channels
-        sizes = (os.fstat(file.fileno()).st_size for file, _ in self.files)
-        covers = sum(2 * len(cover.data) for cover in recording.source.metadata.covers)
-        return samples * max(width, 2) + (sum(sizes) if self.file_format.holds_video else covers)
-
-    def run(
-        self,
-        output: BinaryIO,
-        resources: Resources,
-        budget: Budget,
-        on_progress: OnProgress | None = None,
-    ) -> tuple[Report, float]:
-        """Returns the report, and the seconds of CPU that it took."""
-        began, frames = time.thread_time(), 0
-
-        def make_room(frames: int) -> None:
-            plan, limit = recording.plan, resources.settings.max_duration_seconds
-            if frames / plan.sample_rate > limit + 1e-6:
-                raise Refusal(
-                    "audio_too_long",
-                    f"The audio is longer than the limit of {limit:g} s. "
-                    "Split it, or raise DEREVERB_MAX_DURATION_SECONDS.",
-                )
-            floats = frames * plan.output_rate * plan.output_channels // plan.sample_rate
-            first_pass = 4 * floats * (plan.options.loudness is not None)
-            budget.need(DISK, "result", self.result_bytes(recording, frames) + first_pass)
+        def claim(frames: int) -> int:
+            needs = self._needs(recording, inputs, frames)
+            context.claim(needs.memory)
+            context.claim(needs.scratch)
+            return frames
 
         def on_block(block: Samples, _: Samples) -> None:
-            nonlocal frames
-            make_room(frames := frames + len(block))
+            nonlocal claimed, seen
+            seen += len(block)
+            self._check_length(seen / rate)
+            if seen > claimed:
+                claimed = claim(seen + _CLAIM_AHEAD_SECONDS * rate)
 
-        budget.need(MEMORY, "enhancing", len(self.files) * BYTES_PER_INPUT)
-        with writing("the result"), self.open() as recording:
-            resources.admission.check_channels(recording.source.format.channels)
-            budget.need(MEMORY, "enhancing", recording.memory)
-            make_room(recording.source.frames or 0)
-            report = recording.enhance_into(
-                output, self.file_format, self.encoding, on_block, on_progress, self.keeps_tags
+        with writing("the result"), self._open(inputs, context) as recording:
+            rate = recording.plan.sample_rate
+            self._check_length((recording.source.frames or 0) / rate)
+            claimed = claim(recording.source.frames or 0)
+            return recording.enhance_into(
+                output,
+                self.file_format,
+                self.encoding,
+                on_block,
+                context.on_progress,
+                self.keeps_tags,
             )
-        return report, time.thread_time() - began
+
+    def store(self, copies: Sequence[Path], context: Context) -> Needs:
+        """Refuses what `run` would at its start. Otherwise it copies the inputs, for a job."""
+        with self._open(context.files, context) as recording:
+            rate = recording.plan.sample_rate
+            frames = recording.source.frames or math.ceil(
+                rate * max(map(seconds_in, context.files))
+            )
+            self._check_length(frames / rate)
+            needs = self._needs(recording, context.files, frames)
+        with writing("the job"):
+            for file, path in zip(context.files, copies, strict=True):
+                with path.open("wb") as copy:
+                    file.seek(0)
+                    shutil.copyfileobj(file, copy)
+                    copy.flush()
+                    os.fsync(copy.fileno())
+        return needs
+
+    def _open(self, inputs: Sequence[BinaryIO], context: Context) -> Recording:
+        context.claim(Need(MEMORY, "enhancing", len(inputs) * BYTES_PER_INPUT))
+        return Recording(list(zip(inputs, self.names, strict=True)), self.options, lambda _: None)
+
+    def _check_length(self, seconds: float) -> None:
+        if seconds > (limit := self.settings.max_duration_seconds) + 1e-6:
+            raise Refusal(
+                "audio_too_long",
+                f"The audio is longer than the limit of {limit:g} s. "
+                "Split it, or raise DEREVERB_MAX_DURATION_SECONDS.",
+            )
+
+    def _needs(self, recording: Recording, inputs: Sequence[BinaryIO], frames: int) -> Needs:
+        """At most, for this much input. The result may carry the input's video and covers."""
+        plan, source = recording.plan, recording.source
+        check_channels(source.format.channels, self.settings)
+        channel_seconds = math.ceil(frames / plan.sample_rate + 1) * plan.output_channels
+        if self.file_format.is_lossy:
+            result = channel_seconds * MAX_BITS_PER_SECOND // 6  # A third more, as the rate varies.
+        else:
+            width = max((self.encoding or source.format.encoding).width, 2)
+            result = channel_seconds * plan.output_rate * width
+        if self.file_format.holds_video:
+            result += sum(os.fstat(file.fileno()).st_size for file in inputs)
+        else:
+            result += sum(2 * len(cover.data) for cover in source.metadata.covers)
+        first_pass = 0 if plan.options.loudness is None else 4 * channel_seconds * plan.output_rate
+        memory = Need(MEMORY, "enhancing", recording.memory_needed(frames))
+        return Needs(memory, Need(DISK, "result", result + first_pass), result)

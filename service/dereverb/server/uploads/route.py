@@ -50,7 +50,7 @@ def enhancement_of(upload: Upload, query: UploadQuery) -> Enhancement:
         name = upload.body.fields[0][0][:40]
         message = f"The form has a text field {name!r}. Options go in the query string."
         raise Refusal("invalid_request", message)
-    return Enhancement.of(upload.body.files, query)
+    return Enhancement.of(upload.body.names, query, upload.resources.settings)
 
 
 class _OpenFileResponse(Response):

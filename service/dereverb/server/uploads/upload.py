@@ -1,8 +1,8 @@
-"""The life of an upload: admitted, received, enhanced in the background, answered, cleaned up."""
+"""The life of an upload: admitted, received, enhanced by a file process, answered, cleaned up."""
 
 import asyncio
-import threading
-from collections.abc import Awaitable, Callable
+import os
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass
 from typing import Any, BinaryIO, TypeVar
@@ -12,13 +12,13 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from dereverb.errors import writing
+from dereverb.server.background.tasks import Done, Task, run_task
 from dereverb.server.capacity.budget import Budget
 from dereverb.server.http.headers import report_headers
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources, resources_of
 from dereverb.server.uploads.body import SECONDS_PER_BYTE, Body, receive_body, temporary_file
 from dereverb.server.uploads.enhancement import Enhancement
-from dereverb.system.cancellation import at_checkpoints, checkpoint
 
 T = TypeVar("T")
 
@@ -30,37 +30,18 @@ class Upload:
     budget: Budget
     cleanup: AsyncExitStack
 
-    async def in_background(self, work: Callable[[], T]) -> T:
-        """Run it on the CPU that live streams leave. Cancelling this stops it at a checkpoint."""
-        stop = threading.Event()
-
-        def run() -> T:
-            pace = self.resources.throttle.for_this_thread(stop.wait)
-
-            def pause_or_stop() -> None:
-                pace()
-                if stop.is_set():
-                    raise ClientDisconnect
-
-            with at_checkpoints(pause_or_stop):
-                checkpoint()
-                return work()
-
-        working = asyncio.wrap_future(self.resources.upload_threads.submit(run))
-        try:
-            return await asyncio.shield(working)
-        finally:
-            stop.set()  # The thread has to let go of the files before they are closed.
-            await asyncio.gather(working, return_exceptions=True)
+    async def run(self, task: Task[T], files: Sequence[BinaryIO]) -> Done[T]:
+        """In a file process. The files are then at their start again."""
+        done = await run_task(self.resources.files, task, files, self.budget)
+        for file in files:
+            os.lseek(file.fileno(), 0, os.SEEK_SET)
+        return done
 
     async def enhance(self, enhancement: Enhancement) -> tuple[BinaryIO, dict[str, str]]:
         """The result, and the headers that describe it."""
         with writing("the result"):
             output = temporary_file(self.cleanup)
-            report, cpu_seconds = await self.in_background(
-                lambda: enhancement.run(output, self.resources, self.budget)
-            )
-            output.seek(0)
+        report, cpu_seconds = await self.run(enhancement.run, [*self.body.files, output])
         self.resources.metrics.reported("upload", report, cpu_seconds)
         return output, report_headers(report)
 

@@ -12,11 +12,10 @@ from dereverb.dsp.methods.base import Echo
 from dereverb.dsp.methods.beam import Linear
 from dereverb.dsp.methods.net import pitch
 from dereverb.dsp.methods.net.tracking import Tracked
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Floats2, Floats3, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
     WIDTH,
     Complex,
     Complex1,
@@ -26,17 +25,6 @@ from dereverb.dsp.simd.lanes import (
     Real1,
     Real2,
     Real3,
-    as_complex,
-    as_real,
-    at_least,
-    at_most,
-    conj,
-    from_bins,
-    power,
-    scratch,
-    sqrt,
-    total,
-    zeros,
 )
 from dereverb.dsp.simd.memory import as_floats
 from dereverb.dsp.simd.nonlinear import bin_above, bin_below, rough_log2
@@ -85,16 +73,16 @@ _DEPTH = 1e-8  # Below the running level, all is silence.
 _TINY = 1e-30
 _ALL_VOICES = np.zeros(0, np.float32)
 
-_spectrum, _powers = scratch(COMPLEX, TILES + 2), scratch(REAL, TILES + 2)
-_tile_features = scratch(REAL, FEATURES)
+_spectrum, _powers = lanes.scratch(lanes.COMPLEX, TILES + 2), lanes.scratch(lanes.REAL, TILES + 2)
+_tile_features = lanes.scratch(lanes.REAL, FEATURES)
 
 
 class FeatureTracker:
     def __init__(self, tiles: int) -> None:
         self._levels = np.zeros((2, 2), np.float32)  # Of the sound and of the playback.
-        self._memory = zeros((tiles, _MEMORY), REAL)
-        self._phases = zeros((tiles, 2), COMPLEX)
-        self._salience = zeros((pitch.PITCH_TILES,), REAL)
+        self._memory = lanes.zeros((tiles, _MEMORY), lanes.REAL)
+        self._phases = lanes.zeros((tiles, 2), lanes.COMPLEX)
+        self._salience = lanes.zeros((pitch.PITCH_TILES,), lanes.REAL)
         self._no_echo = Echo.silent(0, tiles * WIDTH)
         self._not_tracked = Tracked(self._no_echo.removed, self._no_echo.playback)
 
@@ -153,11 +141,11 @@ def _extract(
     tiles, out = len(memory), _tile_features()
     x, p = _spectrum(), _powers()  # With an empty tile at either end.
     for frame in range(len(spectra)):
-        x[0] = x[tiles + 1] = as_complex(0)
+        x[0] = x[tiles + 1] = lanes.as_complex(0)
         for t in range(tiles):
-            x[t + 1] = from_bins(linear[frame, t])
+            x[t + 1] = lanes.from_bins(linear[frame, t])
         for t in range(tiles + 2):
-            p[t] = power(x[t])
+            p[t] = lanes.power(x[t])
         level = _track_level(levels[0], p[1 : tiles + 1])
         playback_level = _track_level(levels[1], playback[frame]) if len(echo) else np.float32(1)
         silence, age = level * _DEPTH + _TINY, levels[0, 1]
@@ -168,29 +156,33 @@ def _extract(
         for t in range(tiles):
             linear_power, phase = p[t + 1], _phase(x[t + 1])
             input_power = _mean_power(spectra[frame], t) + silence
-            reference = from_bins(spectra[frame, 0, t])
-            residual = power(from_bins(residuals[frame, 0, t])) + silence
+            reference = lanes.from_bins(spectra[frame, 0, t])
+            residual = lanes.power(lanes.from_bins(residuals[frame, 0, t])) + silence
             out[_LEVEL] = 0.5 * _bels(linear_power / level) + 1
-            out[_MAGNITUDE] = 2 * sqrt(sqrt(sqrt(power(reference) / level))) - 1
+            out[_MAGNITUDE] = (
+                2 * lanes.sqrt(lanes.sqrt(lanes.sqrt(lanes.power(reference) / level))) - 1
+            )
             out[_OVER_INPUT] = 2 * _bels(linear_power / input_power)
             out[_SMIF_GAIN] = 2 * smif_gain[frame, t]
-            out[_UNPREDICTED] = 2 * _bels(residual / (power(reference) + silence))
-            out[_PHASE_CHANGE] = 2 - 2 * (phase * conj(_phase(reference))).real
+            out[_UNPREDICTED] = 2 * _bels(residual / (lanes.power(reference) + silence))
+            out[_PHASE_CHANGE] = 2 - 2 * (phase * lanes.conj(_phase(reference))).real
             out[_STEADINESS] = _steadiness(phase, phases[t])
             out[_GROUP_DELAY] = _group_delay(x[t : t + 3], p[t : t + 3])
             _compare_with_past(out, memory[t], linear_power, input_power, age)
-            removed = power(from_bins(echo[frame, t])) if len(echo) else as_real(0)
-            played = playback[frame, t] / playback_level if len(echo) else as_real(0)
+            removed = (
+                lanes.power(lanes.from_bins(echo[frame, t])) if len(echo) else lanes.as_real(0)
+            )
+            played = playback[frame, t] / playback_level if len(echo) else lanes.as_real(0)
             _compare_with_echo(out, memory[t], input_power, removed, played)
-            out[_TRACKED_GAIN] = out[_TRACKED_PHASE] = out[_OVER_BLOCKED] = as_real(0)
+            out[_TRACKED_GAIN] = out[_TRACKED_PHASE] = out[_OVER_BLOCKED] = lanes.as_real(0)
             if len(tracked):
-                beam = from_bins(tracked[frame, t])
-                beam_power = power(beam) + silence
+                beam = lanes.from_bins(tracked[frame, t])
+                beam_power = lanes.power(beam) + silence
                 out[_TRACKED_GAIN] = 1.5 * _bels(beam_power / linear_power)
-                out[_TRACKED_PHASE] = 1.5 - 1.5 * (phase * conj(_phase(beam))).real
+                out[_TRACKED_PHASE] = 1.5 - 1.5 * (phase * lanes.conj(_phase(beam))).real
                 out[_OVER_BLOCKED] = 1.5 * _bels(beam_power / (blocked[frame, t] + silence))
-            out[_NEAREST] = as_real(over_level)
-            out[_HARMONIC] = out[_VOICING] = as_real(0)
+            out[_NEAREST] = lanes.as_real(over_level)
+            out[_HARMONIC] = out[_VOICING] = lanes.as_real(0)
             _pool(out, t, features[frame])
         _add_pitch(features[frame], combs, salience)
     restore_denormals(mode)
@@ -213,10 +205,10 @@ def _add_pitch(bands: Floats2, combs: Real3, salience: Real1) -> None:
 @step
 def _track_level(level: Floats1, powers: Real1) -> np.float32:
     """Updates a running mean of the speech band's power, and the frames that it rests on."""
-    summed = as_real(0)
+    summed = lanes.as_real(0)
     for t in range(min(len(powers), _SPEECH_TILES)):
         summed += powers[t]
-    now = total(summed) / SPEECH_BINS
+    now = lanes.total(summed) / SPEECH_BINS
     if now > 0:  # Digital silence leaves it alone.
         level[1] = min(level[1] + 1, 1 / _LEVEL_RATE)
         level[0] += (now - level[0]) / level[1]
@@ -227,12 +219,12 @@ def _track_level(level: Floats1, powers: Real1) -> np.float32:
 def _compare_with_past(
     out: Real1, memory: Real1, linear_power: Real, input_power: Real, age: float
 ) -> None:
-    memory[_MEAN] += max(1 / max(age, 1), _MEAN_RATE) * (sqrt(linear_power) - memory[_MEAN])
+    memory[_MEAN] += max(1 / max(age, 1), _MEAN_RATE) * (lanes.sqrt(linear_power) - memory[_MEAN])
     memory[_SMOOTH] += _FAST_RATE * (linear_power - memory[_SMOOTH])
     memory[_EARLIER] += _SLOW_RATE * (memory[_RECENT] - memory[_EARLIER])
     memory[_RECENT] += _FAST_RATE * (input_power - memory[_RECENT])
-    risen = at_least(_FLOOR_RISE * memory[_FLOOR], 1e-5 * memory[_SMOOTH])
-    memory[_FLOOR] = memory[_SMOOTH] if age < 8 else at_most(risen, memory[_SMOOTH])
+    risen = lanes.at_least(_FLOOR_RISE * memory[_FLOOR], 1e-5 * memory[_SMOOTH])
+    memory[_FLOOR] = memory[_SMOOTH] if age < 8 else lanes.at_most(risen, memory[_SMOOTH])
 
     out[_OVER_MEAN] = 0.7 * _bels(linear_power / (memory[_MEAN] * memory[_MEAN] + _TINY)) + 0.5
     out[_OVER_FLOOR] = 0.7 * _bels(linear_power / (memory[_FLOOR] + _TINY)) - 0.7
@@ -245,15 +237,15 @@ def _compare_with_echo(
     out: Real1, memory: Real1, input_power: Real, removed: Real, played: Real
 ) -> None:
     """The last two features need no filter, so they serve before it locks and while it is wrong."""
-    memory[_TAIL] = at_least(_TAIL_DECAY * memory[_TAIL], removed)
+    memory[_TAIL] = lanes.at_least(_TAIL_DECAY * memory[_TAIL], removed)
     out[_ECHO] = 0.8 * _bels(1 + removed / input_power)
     out[_ECHO_TAIL] = 0.8 * _bels(1 + memory[_TAIL] / memory[_RECENT])
 
     # The least ratio of microphone to playback lately is the echo's, since a talker only adds.
-    held = memory[_HELD] = at_least(_TAIL_DECAY * memory[_HELD], played)
+    held = memory[_HELD] = lanes.at_least(_TAIL_DECAY * memory[_HELD], played)
     ratio = memory[_RECENT] / (held + 1e-4)
-    risen = at_least(_COUPLING_RISE * memory[_COUPLING], 1e-4 * ratio)
-    memory[_COUPLING] = at_most(risen, ratio)
+    risen = lanes.at_least(_COUPLING_RISE * memory[_COUPLING], 1e-4 * ratio)
+    memory[_COUPLING] = lanes.at_most(risen, ratio)
     out[_PLAYBACK] = 0.5 * _bels(1 + 1e3 * held)
     out[_LEAST_ECHO] = 0.8 * _bels(1 + 100 * memory[_COUPLING] * held / input_power)
 
@@ -270,8 +262,8 @@ def _group_delay(x: Complex1, p: Real1) -> Real:
 @step
 def _steadiness(phase: Complex, earlier: Complex1) -> Real:
     """1 if the phase advances as it did a frame ago, as that of a direct harmonic does."""
-    advance = phase * conj(earlier[0])
-    steadiness = (advance * conj(earlier[1])).real
+    advance = phase * lanes.conj(earlier[0])
+    steadiness = (advance * lanes.conj(earlier[1])).real
     earlier[0], earlier[1] = phase, advance
     return steadiness
 
@@ -281,7 +273,7 @@ def _pool(features: Real1, tile: int, bands: Floats2) -> None:
     """Adds one tile's features to the means of their bands."""
     share = np.float32(1 / _BAND_WIDTHS[BAND_OF_BIN[tile * WIDTH]])
     for n in range(FEATURES):
-        features[n] = share * at_most(at_least(features[n], -_LIMIT), _LIMIT)
+        features[n] = share * lanes.at_most(lanes.at_least(features[n], -_LIMIT), _LIMIT)
     values = as_floats(features)
     for lane in range(WIDTH):
         band = bands[BAND_OF_BIN[tile * WIDTH + lane]]
@@ -291,15 +283,15 @@ def _pool(features: Real1, tile: int, bands: Floats2) -> None:
 
 @step
 def _mean_power(spectra: Complex2, tile: int) -> Real:
-    summed = as_real(0)
+    summed = lanes.as_real(0)
     for m in range(len(spectra)):
-        summed += power(from_bins(spectra[m, tile]))
+        summed += lanes.power(lanes.from_bins(spectra[m, tile]))
     return summed * (1 / len(spectra))
 
 
 @step
 def _phase(z: Complex) -> Complex:
-    return z * (1 / sqrt(power(z) + _TINY))
+    return z * (1 / lanes.sqrt(lanes.power(z) + _TINY))
 
 
 @step

@@ -11,8 +11,6 @@ from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats2, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
     WIDTH,
     Complex,
     Complex1,
@@ -45,12 +43,12 @@ class HumCanceller:
         mains = np.array(_MAINS_HZ)[:, None, None, None]
         harmonics = hz.reshape(-1, 1, WIDTH) // mains + np.arange(2)[:, None]
         angles = 2 * np.pi * harmonics * mains / framing.frame_rate
-        self._harmonics = lanes.zeros((*shape, 2), REAL)
-        self._rotations = lanes.zeros((*shape, 2), COMPLEX)
+        self._harmonics = lanes.zeros((*shape, 2), lanes.REAL)
+        self._rotations = lanes.zeros((*shape, 2), lanes.COMPLEX)
         lanes.floats(self._harmonics)[:] = harmonics
         lanes.floats(self._rotations)[:] = np.concatenate([np.cos(angles), np.sin(angles)], axis=3)
-        self._phasors = lanes.zeros((*shape, mics, 2), COMPLEX)
-        self._statistics = lanes.zeros((*shape, mics, 3), REAL)
+        self._phasors = lanes.zeros((*shape, mics, 2), lanes.COMPLEX)
+        self._statistics = lanes.zeros((*shape, mics, 3), lanes.REAL)
         self._loops = np.zeros((len(_MAINS_HZ), 3), np.float32)
 
     def process(self, spectra: Spectra) -> None:

@@ -13,17 +13,9 @@ import numpy as np
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.net.graph import Graph, Program, Tensor
 from dereverb.dsp.methods.net.layers import run_layers
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats2, Ints1, index, kernel
-from dereverb.dsp.simd.lanes import (
-    REAL,
-    WIDTH,
-    Complex2,
-    Complex3,
-    from_bins,
-    scratch,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex2, Complex3
 from dereverb.dsp.simd.memory import as_floats
 from dereverb.dsp.simd.nonlinear import sigmoid
 from dereverb.dsp.types import Samples, Spectra
@@ -37,13 +29,13 @@ MASKS = 3  # For each band: the gain, the reference's share, and the tracked bea
 MAX_GAIN = 1.2
 GATHER_SCALE = 0.25  # On the sum of all positions, which would saturate the full-band LSTM.
 
-_tile_logits = scratch(REAL, MASKS)
+_tile_logits = lanes.scratch(lanes.REAL, MASKS)
 
 
 class Network:
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._activations = zeros((self._program.activations,), np.dtype(np.float32))
+        self._activations = lanes.zeros((self._program.activations,), np.dtype(np.float32))
         output = self._program.output
         position, band = np.divmod(BAND_OF_BIN, BANDS // output.rows)
         self._logit_of_bin = position * output.channels + MASKS * band
@@ -119,7 +111,7 @@ def _apply_masks(
                 place = logit_of_bin[t * WIDTH + lane]
                 for n in range(MASKS):
                     values[n * WIDTH + lane] = logits[frame, index(place + n)]
-            mixed = from_bins(linear[frame, t])
-            mixed += sigmoid(masks[2]) * (from_bins(tracked[frame, t]) - mixed)
-            mixed += sigmoid(masks[1]) * (from_bins(spectra[frame, 0, t]) - mixed)
-            enhanced[frame, t] = to_bins(MAX_GAIN * sigmoid(masks[0]) * mixed)
+            mixed = lanes.from_bins(linear[frame, t])
+            mixed += sigmoid(masks[2]) * (lanes.from_bins(tracked[frame, t]) - mixed)
+            mixed += sigmoid(masks[1]) * (lanes.from_bins(spectra[frame, 0, t]) - mixed)
+            enhanced[frame, t] = lanes.to_bins(MAX_GAIN * sigmoid(masks[0]) * mixed)

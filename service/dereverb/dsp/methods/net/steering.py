@@ -15,21 +15,10 @@ from dereverb.dsp.methods.mvdr import (
     mvdr_step,
     per_microphone,
 )
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import kernel
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    Complex2,
-    Complex3,
-    Real2,
-    as_real,
-    from_bins,
-    power,
-    sqrt,
-    to_bins,
-    zeros,
-)
+from dereverb.dsp.simd.lanes import Complex2, Complex3, Real2
 from dereverb.dsp.types import Spectra
 
 _ENOUGH_MICS = 8  # With this many, the beam's sound is better than the network's own.
@@ -39,9 +28,9 @@ class SteeredBeam:
     def __init__(self, setup: Setup) -> None:
         tiles, mics = setup.framing.tiles, setup.mics
         self._frame = 0
-        self._correlation = zeros((tiles, mics), COMPLEX)
-        self._speech_power = zeros((tiles, 1), REAL)
-        self._interference, self._factors = zeros((2, tiles, mics, mics), COMPLEX)
+        self._correlation = lanes.zeros((tiles, mics), lanes.COMPLEX)
+        self._speech_power = lanes.zeros((tiles, 1), lanes.REAL)
+        self._interference, self._factors = lanes.zeros((2, tiles, mics, mics), lanes.COMPLEX)
 
     def process(self, residuals: Spectra, enhanced: Spectra) -> Spectra:
         """Returns the beam. `enhanced` is the network's output, and is improved in place."""
@@ -77,11 +66,11 @@ def _steer(
     for t in range(len(correlation)):
         beam = correlation[t], speech_power[t], interference[t], factors[t]
         for frame in range(len(residuals)):
-            magnitude = as_real(TINY)
+            magnitude = lanes.as_real(TINY)
             for m in range(mics):
-                y[m] = from_bins(residuals[frame, m, t])
-                magnitude += sqrt(power(y[m])) * (1 / mics)
-            direct = from_bins(enhanced[frame, t])
+                y[m] = lanes.from_bins(residuals[frame, m, t])
+                magnitude += lanes.sqrt(lanes.power(y[m])) * (1 / mics)
+            direct = lanes.from_bins(enhanced[frame, t])
             mask, refactor = (
                 magnitude_ratio(direct, magnitude),
                 (first_frame + frame) % REFACTOR_EVERY == 0,
@@ -89,10 +78,10 @@ def _steer(
             steered = mvdr_step(
                 beam, y, direct, magnitude, fourth_power(mask), fourth_power(1 - mask), refactor
             )
-            output[frame, t] = to_bins(steered)
+            output[frame, t] = lanes.to_bins(steered)
             # Less is left for a gain to do, so it is applied to the power of three quarters.
-            root = sqrt(magnitude_ratio(direct, sqrt(power(steered)) + TINY))
-            enhanced[frame, t] = to_bins(
-                direct + beam_mix * (steered * (root * sqrt(root)) - direct)
+            root = lanes.sqrt(magnitude_ratio(direct, lanes.sqrt(lanes.power(steered)) + TINY))
+            enhanced[frame, t] = lanes.to_bins(
+                direct + beam_mix * (steered * (root * lanes.sqrt(root)) - direct)
             )
     restore_denormals(mode)

@@ -22,16 +22,7 @@ from dereverb.dsp.methods.mvdr import (
 from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Floats1, Floats2, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
-    WIDTH,
-    Complex,
-    Complex1,
-    Complex2,
-    Complex3,
-    Real2,
-)
+from dereverb.dsp.simd.lanes import WIDTH, Complex, Complex1, Complex2, Complex3, Real2
 from dereverb.dsp.simd.linalg import substitute_forward
 from dereverb.dsp.simd.memory import as_floats
 from dereverb.dsp.types import Samples, Spectra
@@ -44,9 +35,9 @@ _VOTE_FORGETTING = 0.91
 _PAST_RATE = 0.2  # Per frame, of the power that an onset rises above.
 _LOADING = 1e-2  # More than the other beams have, since real microphones differ by more than delay.
 
-_sums = lanes.scratch(REAL, 2 * _DELAYS // WIDTH)
-_scores = lanes.scratch(REAL, 2 * _DELAYS // WIDTH)
-_one_tile = lanes.scratch(COMPLEX, 1)
+_sums = lanes.scratch(lanes.REAL, 2 * _DELAYS // WIDTH)
+_scores = lanes.scratch(lanes.REAL, 2 * _DELAYS // WIDTH)
+_one_tile = lanes.scratch(lanes.COMPLEX, 1)
 
 
 class Tracked(NamedTuple):
@@ -63,8 +54,8 @@ class DelayTracker:
     """
 
     def __init__(self, tiles: int, mics: int) -> None:
-        self._past = lanes.zeros((tiles, 2), REAL)
-        self._cross_spectra = lanes.zeros((mics, tiles), COMPLEX)
+        self._past = lanes.zeros((tiles, 2), lanes.REAL)
+        self._cross_spectra = lanes.zeros((mics, tiles), lanes.COMPLEX)
 
     def process(self, spectra: Spectra) -> tuple[Samples, Samples]:
         """Each microphone's delay, as (frames, mics), and a mask of onsets, as (frames, bins)."""
@@ -80,8 +71,8 @@ class DelayBeam:
 
     def __init__(self, tiles: int, mics: int) -> None:
         self._frame = 0
-        self._interference = lanes.zeros((tiles, mics, mics), COMPLEX)
-        self._factors = lanes.zeros((tiles, mics, mics), COMPLEX)
+        self._interference = lanes.zeros((tiles, mics, mics), lanes.COMPLEX)
+        self._factors = lanes.zeros((tiles, mics, mics), lanes.COMPLEX)
 
     def process(self, spectra: Spectra, delays: Samples, mask: Samples) -> Tracked:
         """What to reject is learnt where `mask`, from 0 to 1, says there is no direct sound."""

@@ -12,26 +12,9 @@ so what is kept is that of recursive least squares:
 `x[m]` is microphone m's vector of `taps` frames, and ⟨·⟩ sums over time with forgetting.
 """
 
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import step
-from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    Complex,
-    Complex1,
-    Complex2,
-    Complex3,
-    Real,
-    Real2,
-    as_complex,
-    as_real,
-    at_least,
-    at_most,
-    conj,
-    minus_product,
-    plus_product,
-    power,
-    scratch,
-    sqrt,
-)
+from dereverb.dsp.simd.lanes import Complex, Complex1, Complex2, Complex3, Real, Real2
 from dereverb.dsp.simd.linalg import factor, solve, substitute_back, substitute_forward
 from dereverb.dsp.simd.prefetch import prefetch_next
 from dereverb.options import MAX_CTF_LENGTH
@@ -41,8 +24,8 @@ _RELATIVE_LOADING = 1e-6  # Keeps R positive definite in float32.
 _MIN_LOADING = 1e-24
 _OWN, _UNEXPLAINED, _MAPS = range(3)  # A room is D, then S, then each G_m.
 
-_matrix = scratch(COMPLEX, MAX_CTF_LENGTH, MAX_CTF_LENGTH)
-_vector = scratch(COMPLEX, MAX_CTF_LENGTH)
+_matrix = lanes.scratch(lanes.COMPLEX, MAX_CTF_LENGTH, MAX_CTF_LENGTH)
+_vector = lanes.scratch(lanes.COMPLEX, MAX_CTF_LENGTH)
 
 
 @step
@@ -69,7 +52,7 @@ def identify(
     if learning:
         for i in range(taps):
             for j in range(i + 1):
-                own[i, j] = forgetting * own[i, j] + conj(x[0, i]) * x[0, j]
+                own[i, j] = forgetting * own[i, j] + lanes.conj(x[0, i]) * x[0, j]
     factor(own, loading, lower, taps)
     if learning:
         _regress(x, lower, maps, unexplained, forgetting, taps)
@@ -77,10 +60,10 @@ def identify(
     # a_0 = S⁻¹ (e + Σ G_mᴴ e), where e is scaled by the level, to stay in range at any volume.
     reference, common = _vector(), _vector()
     for i in range(taps):
-        entry = as_complex(1 if i == 0 else 0)
+        entry = lanes.as_complex(1 if i == 0 else 0)
         common[i] = entry * level
         for m in range(len(maps)):
-            entry += conj(maps[m, 0, i])
+            entry += lanes.conj(maps[m, 0, i])
         reference[i] = entry * level
     solve(lower, common, taps)
     factor(unexplained, loading, lower, taps)
@@ -95,7 +78,7 @@ def identify(
                 prefetch_next(room, ((_MAPS + m) * taps + i) * taps, taps)
             entry = common[i]
             for j in range(taps):
-                entry = plus_product(entry, maps[m, i, j], reference[j])
+                entry = lanes.plus_product(entry, maps[m, i, j], reference[j])
             ctf[m + 1, i] = _magnitude(entry)
 
 
@@ -118,15 +101,15 @@ def _regress(
         for j in range(taps):
             error = x[m + 1, j]
             for i in range(taps):
-                error = minus_product(error, maps[m, i, j], x[0, i])
+                error = lanes.minus_product(error, maps[m, i, j], x[0, i])
             errors[j] = error
         for i in range(taps):
             for j in range(taps):
-                maps[m, i, j] = plus_product(maps[m, i, j], gain[i], errors[j])
+                maps[m, i, j] = lanes.plus_product(maps[m, i, j], gain[i], errors[j])
         for i in range(taps):
             for j in range(i):
-                missed[i, j] = plus_product(missed[i, j], conj(errors[i]), errors[j])
-            missed[i, i] += power(errors[i])
+                missed[i, j] = lanes.plus_product(missed[i, j], lanes.conj(errors[i]), errors[j])
+            missed[i, i] += lanes.power(errors[i])
     for i in range(taps):
         for j in range(i + 1):
             unexplained[i, j] = forgetting * unexplained[i, j] + conversion * missed[i, j]
@@ -136,16 +119,16 @@ def _regress(
 def _find_gain(reference: Complex1, own_factor: Complex2, gain: Complex1, taps: int) -> Real:
     """gain ← k = D⁻¹ x_0*. Returns γ = 1 − x_0ᵀ k, the share of an error that learning leaves."""
     for i in range(taps):
-        gain[i] = conj(reference[i])
+        gain[i] = lanes.conj(reference[i])
     substitute_forward(own_factor, gain, taps)
-    learnt = as_real(0)
+    learnt = lanes.as_real(0)
     for i in range(taps):
-        learnt += power(gain[i])
+        learnt += lanes.power(gain[i])
     substitute_back(own_factor, gain, taps)
-    return at_least(1 - learnt, 0)
+    return lanes.at_least(1 - learnt, 0)
 
 
 @step
 def _magnitude(tap: Complex) -> Real:
     """Bounded, so that one ill-conditioned frame cannot poison the inverse filter."""
-    return sqrt(at_least(at_most(power(tap), 1e30), 1e-30))
+    return lanes.sqrt(lanes.at_least(lanes.at_most(lanes.power(tap), 1e30), 1e-30))

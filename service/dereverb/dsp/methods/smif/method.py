@@ -7,11 +7,10 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.smif import ctf, mint
+from dereverb.dsp.simd import lanes
 from dereverb.dsp.simd.compiling import Ints2, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.simd.lanes import (
-    COMPLEX,
-    REAL,
     Complex,
     Complex1,
     Complex2,
@@ -22,22 +21,16 @@ from dereverb.dsp.simd.lanes import (
     Real2,
     Real3,
     Real4,
-    as_real,
-    at_least,
-    floats,
-    from_bins,
-    power,
-    scratch,
-    sqrt,
-    to_bins,
-    zeros,
 )
 from dereverb.dsp.simd.prefetch import prefetch_next
 from dereverb.dsp.stft import OVERLAP
 from dereverb.dsp.types import Spectra
 from dereverb.options import MAX_CTF_LENGTH, MAX_MICS, Options
 
-_per_microphone, _per_tap = scratch(REAL, MAX_MICS), scratch(REAL, MAX_MICS, MAX_CTF_LENGTH)
+_per_microphone, _per_tap = (
+    lanes.scratch(lanes.REAL, MAX_MICS),
+    lanes.scratch(lanes.REAL, MAX_MICS, MAX_CTF_LENGTH),
+)
 
 
 class Smif(Method):
@@ -52,12 +45,12 @@ class Smif(Method):
         self._floor = 10 ** (setup.options.floor_db / 20)
         self._frame, self._prior = 0, ctf.INITIAL_LOADING
         self._groups = np.array(self.groups(mics), np.int64)
-        self._history = zeros((OVERLAP, tiles, mics, taps), COMPLEX)
-        self._covariance = zeros((tiles, mics + 1, taps, taps), COMPLEX)
-        self._diagonal = zeros((tiles, 1), REAL)
-        self._filters = zeros((tiles, *self._groups.shape, taps), REAL)
+        self._history = lanes.zeros((OVERLAP, tiles, mics, taps), lanes.COMPLEX)
+        self._covariance = lanes.zeros((tiles, mics + 1, taps, taps), lanes.COMPLEX)
+        self._diagonal = lanes.zeros((tiles, 1), lanes.REAL)
+        self._filters = lanes.zeros((tiles, *self._groups.shape, taps), lanes.REAL)
         if setup.midstream:
-            floats(self._filters)[:, :, :, 0] = 1  # Passes the mean magnitude through.
+            lanes.floats(self._filters)[:, :, :, 0] = 1  # Passes the mean magnitude through.
 
     @staticmethod
     def groups(mics: int) -> list[tuple[int, ...]]:
@@ -80,7 +73,7 @@ class Smif(Method):
     def memory(cls, setup: Setup) -> int:
         mics, taps = setup.mics, setup.options.ctf_taps
         per_tile = taps * (OVERLAP * mics + (mics + 1) * taps + mics * mics // 2)
-        return per_tile * setup.framing.tiles * COMPLEX.itemsize
+        return per_tile * setup.framing.tiles * lanes.COMPLEX.itemsize
 
     def clear_history(self) -> None:
         """Prepare for frames that do not follow the last ones. The room model is kept."""
@@ -147,7 +140,7 @@ def _dereverberate(
                 source = _estimate_source(newest, x, state, groups, tuning, is_uncached, 2, 4)
             else:
                 source = _estimate_source(newest, x, state, groups, tuning, is_uncached, size, taps)
-            enhanced[frame, tile] = to_bins(source)
+            enhanced[frame, tile] = lanes.to_bins(source)
     restore_denormals(mode)
     return prior
 
@@ -156,7 +149,7 @@ def _dereverberate(
 def _shift_in(x: Complex2, newest: Complex1, taps: int) -> None:
     for m in range(len(x)):
         prefetch_next(x, m * taps, taps)
-        incoming = from_bins(newest[m])
+        incoming = lanes.from_bins(newest[m])
         for i in range(taps):
             x[m, i], incoming = incoming, x[m, i]
 
@@ -184,7 +177,7 @@ def _estimate_source(
     )
 
     mint.measure_energies(responses, energies, len(x), taps)
-    source = as_real(0)
+    source = lanes.as_real(0)
     for g in range(len(groups)):
         if is_uncached:
             prefetch_next(filters, g * size * taps, size * taps)
@@ -193,19 +186,19 @@ def _estimate_source(
         )
 
     # Normalising the CTFs left a gain equal to the size of a group.
-    source = at_least(source * (1 / len(groups)), magnitude * floor) * (1 / size)
-    return x[0, 0] / at_least(magnitudes[0, 0], 1e-18) * source
+    source = lanes.at_least(source * (1 / len(groups)), magnitude * floor) * (1 / size)
+    return x[0, 0] / lanes.at_least(magnitudes[0, 0], 1e-18) * source
 
 
 @step
 def _measure(x: Complex2, magnitudes: Real2, taps: int) -> tuple[Real, Real]:
     """magnitudes ← |x|. Returns the newest ones' mean, and what x adds to R's mean diagonal."""
-    magnitude, trace = as_real(0), as_real(0)
+    magnitude, trace = lanes.as_real(0), lanes.as_real(0)
     for m in range(len(x)):
-        energy = as_real(0)
+        energy = lanes.as_real(0)
         for i in range(taps):
-            energy += power(x[m, i])
-            magnitudes[m, i] = sqrt(power(x[m, i]))
+            energy += lanes.power(x[m, i])
+            magnitudes[m, i] = lanes.sqrt(lanes.power(x[m, i]))
         magnitude += magnitudes[m, 0]
         trace += energy if m else energy * (len(x) - 1)  # The reference is in every pair.
     return magnitude * (1 / len(x)), trace * (1 / (len(x) * taps))

@@ -12,7 +12,6 @@ from dereverb.dsp.methods.net.tracking import Tracked
 from dereverb.dsp.methods.studio.filters import fit_filters, follow_talker
 from dereverb.dsp.simd.lanes import WIDTH
 from dereverb.dsp.types import Samples, Spectra
-from dereverb.system.cancellation import checkpoint
 
 EXTRA_FEATURES = 8
 _FRAMES_AT_ONCE = 64
@@ -42,7 +41,6 @@ def observe(spectra: Spectra, first: FirstPass, echo: Echo | None) -> Observatio
     tracker = FeatureTracker(spectra.shape[2] // WIDTH)
     for _ in range(2):  # The first round lets it know the level and the noise from the start.
         for start in range(0, len(spectra), _FRAMES_AT_ONCE):
-            checkpoint()
             part = slice(start, start + _FRAMES_AT_ONCE)
             features[part, :, :FEATURES] = tracker.process(
                 spectra[part],
@@ -52,7 +50,6 @@ def observe(spectra: Spectra, first: FirstPass, echo: Echo | None) -> Observatio
                 None if first.nearest is None else first.nearest[part],
             )
     for number, feature in enumerate(_extras(spectra[:, 0], estimate, linear), FEATURES):
-        checkpoint()
         features[:, : feature.shape[1], number] = feature.clip(-4, 4)
     followed = tracked.output if tracked else linear
     return Observation(features, (linear, spectra[:, 0], followed, estimate))

@@ -6,7 +6,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dereverb.dsp.methods.net.tracking import DelayBeam, DelayTracker, Tracked
 from dereverb.dsp.simd.lanes import WIDTH
 from dereverb.dsp.types import Samples, Spectra
-from dereverb.system.cancellation import checkpoint
 
 _FIRST_LAG = 2  # Frames overlap, so the one before still holds the direct sound.
 _ROOM_TAPS = 40
@@ -26,7 +25,6 @@ def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
     frames = int(spectra.any(axis=(1, 2)).sum())
     linear, dereverberated = np.zeros((2, *estimate.shape), np.complex64)
     for start in range(0, estimate.shape[1], _BINS_AT_ONCE):
-        checkpoint()
         bins = slice(start, start + _BINS_AT_ONCE)
         # From here on, (bins, frames, channels), at a level that suits 32-bit floats.
         scale = np.abs(spectra[:, :, bins]).max(axis=(0, 1))[:, None, None] + np.float32(_TINY)

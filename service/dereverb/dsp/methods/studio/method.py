@@ -1,6 +1,5 @@
 """Cuts a recording into overlapping segments, enhances them side by side, and cross-fades them."""
 
-import contextvars
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.net.features import TILES
 from dereverb.dsp.methods.net.hum import HumCanceller
@@ -22,7 +22,7 @@ from dereverb.options import Options
 # In frames of 12 ms: 16 s, and 1.5 s. Longer segments fit a room better, and follow a change later.
 SEGMENT, _OVERLAP = 1344, 128
 # Each segment's first and last frames are its worst, so the cross-fade leaves them out.
-_FADE_IN = np.linspace(-0.25, 1.25, _OVERLAP, dtype=np.float32).clip(0, 1)[:, None]
+_FADE_IN = np.linspace(-0.25, 1.25, _OVERLAP).clip(0, 1)
 _MAX_THREADS = 4  # Each holds a segment's working memory.
 _NETWORK_BYTES_PER_FRAME = 100_000
 
@@ -62,7 +62,9 @@ class Studio(Method):
     @classmethod
     def working_memory(cls, setup: Setup) -> int:
         frame = _NETWORK_BYTES_PER_FRAME + 32 * setup.framing.padded_bins
-        return _threads(setup) * (SEGMENT * frame + _segment_bytes(setup) + SmifNet.memory(setup))
+        return _threads(setup) * (
+            _segment_frames(setup) * frame + _segment_bytes(setup) + SmifNet.memory(setup)
+        )
 
     @classmethod
     def held_frames(cls, setup: Setup) -> int:
@@ -105,9 +107,7 @@ class Studio(Method):
         spectra, reference, removed, playback = map(np.array, zip(*frames, strict=True))
         echo = Echo(removed, playback) if playback.any() else None
         work = partial(_last_frames, wanted, self.setup, spectra, reference, echo)
-        self._results.append(
-            self._pool.submit(contextvars.copy_context().run, work).result if self._pool else work
-        )
+        self._results.append(self._pool.submit(work).result if self._pool else work)
         self._new_frames, self._has_begun = 0, True
 
     def _collect(self, left_running: int) -> Spectra:
@@ -115,7 +115,7 @@ class Studio(Method):
         while len(self._results) > left_running:
             enhanced = self._results.popleft()()
             if len(self._tail):
-                enhanced[:_OVERLAP] = self._tail + _FADE_IN * (enhanced[:_OVERLAP] - self._tail)
+                enhanced[:_OVERLAP] = cross_fade(self._tail, enhanced[:_OVERLAP], _FADE_IN)
             pieces.append(enhanced[:-_OVERLAP])
             self._tail = enhanced[-_OVERLAP:].copy()
         return np.concatenate(pieces)
@@ -133,9 +133,13 @@ def _shared_pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "studio")
 
 
+def _segment_frames(setup: Setup) -> int:
+    return min(setup.max_frames or SEGMENT, SEGMENT)
+
+
 def _segment_bytes(setup: Setup) -> int:
     low_bins = replace(setup.framing, max_tiles=TILES).padded_bins
-    return SEGMENT * 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
+    return _segment_frames(setup) * 8 * ((setup.mics + 2) * low_bins + setup.framing.padded_bins)
 
 
 def _threads(setup: Setup) -> int:

@@ -14,7 +14,6 @@ from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.net.network import GATHER_SCALE, MASKS, MAX_GAIN
 from dereverb.dsp.types import Samples, Spectra
 from dereverb.options import VoicesName
-from dereverb.system.cancellation import checkpoint
 
 WEIGHTS: Mapping[VoicesName, Path] = {
     "all": Path(__file__).with_name("weights.npz"),
@@ -95,7 +94,6 @@ class Network:
         outputs = np.empty((len(x), units, x.shape[1]), np.float32)
         hidden, cell = np.zeros((2, *outputs.shape[1:]), np.float32)
         for start in range(0, len(x), _FRAMES_AT_ONCE):
-            checkpoint()
             driven = weight @ x[start : start + _FRAMES_AT_ONCE].transpose(0, 2, 1) + bias
             for frame, gates in enumerate(driven, start):
                 gates += recurrent @ hidden
@@ -129,7 +127,6 @@ def apply_masks(
 def _affine(x: Samples, weight: Samples, bias: Samples | None) -> Samples:
     output = np.empty((*x.shape[:2], len(weight)), np.float32)
     for start in range(0, len(x), _FRAMES_AT_ONCE):
-        checkpoint()
         rows = np.ascontiguousarray(x[start : start + _FRAMES_AT_ONCE]).reshape(-1, x.shape[2])
         np.matmul(
             rows, weight.T, out=output[start : start + _FRAMES_AT_ONCE].reshape(len(rows), -1)

@@ -44,7 +44,8 @@ class _Sums(NamedTuple):
 
     def between(self, starts: Frames | int, ends: Frames | int) -> "_Sums":
         """Of running totals."""
-        return _Sums(*(each[ends] - each[starts] for each in self))
+        correlation, power = self
+        return _Sums(correlation[ends] - correlation[starts], power[ends] - power[starts])
 
     def plus(self, other: "_Sums") -> "_Sums":
         return _Sums(self.correlation + other.correlation, self.power + other.power)
@@ -94,7 +95,7 @@ def _running_totals(reference: Spectra, estimate: Spectra, cuts: Frames) -> _Sum
 
     levels = _levels(estimate)
     loudest = _loudest_around(levels)
-    is_speech = np.float32((levels > loudest - 10) & (levels > _levels(reference) - 12))[:, None]
+    is_speech = ((levels > loudest - 10) & (levels > _levels(reference) - 12)).astype("f")[:, None]
     loudest -= np.median(loudest)
     correlations.append(is_speech * loudest[:, None] * _LEVEL_WEIGHT)
     counts.append(is_speech)
@@ -115,7 +116,7 @@ def _loudest_around(levels: Samples) -> Samples:
     return np.asarray(sliding_window_view(padded, _PAUSE_REACH + 1).max(axis=1))
 
 
-def _in_bands(values: Samples) -> Samples:
+def _in_bands(values: NDArray[Any]) -> Samples:
     return np.asarray(values.reshape(len(values), _BANDS, -1).sum(axis=2))
 
 

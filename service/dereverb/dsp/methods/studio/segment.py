@@ -16,7 +16,6 @@ from dereverb.dsp.methods.studio.network import apply_masks, shipped_network
 from dereverb.dsp.methods.studio.rooms import Frames, find_rooms
 from dereverb.dsp.stft import BATCH
 from dereverb.dsp.types import Spectra
-from dereverb.system.cancellation import checkpoint
 
 _WARM_START_SECONDS = 3
 
@@ -67,7 +66,6 @@ def first_pass(
     smif_gain = np.empty(estimate.shape, np.float32)
     for frames in _warm_start_frames(setup, len(spectra)), len(spectra):
         for start in range(0, frames, BATCH):
-            checkpoint()
             part = slice(start, start + BATCH)
             estimate[part], _, smif_gain[part] = live.estimate(
                 spectra[part],

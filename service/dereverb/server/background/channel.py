@@ -1,0 +1,131 @@
+"""How any of a server's processes hands work and open files to whichever other is free.
+
+A call is a new socket, which is passed with the files through a queue that only the server's own
+processes hold. So nothing listens at an address, and calls wait in order while all are busy.
+"""
+
+import asyncio
+import contextlib
+import os
+import pickle
+import queue
+import socket
+from collections.abc import AsyncIterator, Iterator, Sequence
+from typing import Any, BinaryIO
+
+from dereverb.options import MAX_CHANNELS
+from dereverb.system.children import CAN_FORK
+
+_MAX_DESCRIPTORS = MAX_CHANNELS + 2  # The inputs, the output and the socket.
+_LENGTH_BYTES = 4
+
+
+class Call:
+    """The caller's end. Either method raises `ConnectionError` if the other process has gone."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+        connection.setblocking(False)
+
+    async def send(self, message: object) -> None:
+        await asyncio.get_running_loop().sock_sendall(self._connection, _framed(message))
+
+    async def receive(self) -> Any:
+        length = int.from_bytes(await self._read(_LENGTH_BYTES))
+        return pickle.loads(await self._read(length))
+
+    async def _read(self, size: int) -> bytes:
+        data = b""
+        while len(data) < size:
+            more = await asyncio.get_running_loop().sock_recv(self._connection, size - len(data))
+            if not more:
+                raise ConnectionResetError
+            data += more
+        return data
+
+
+class Caller:
+    """The other end. Either method raises `BrokenPipeError` if the caller has hung up."""
+
+    def __init__(self, connection: socket.socket, files: Sequence[BinaryIO]) -> None:
+        self.files = files
+        self._connection = connection
+
+    def send(self, message: object) -> None:
+        try:
+            self._connection.sendall(_framed(message))
+        except OSError:
+            raise BrokenPipeError from None
+
+    def receive(self) -> Any:
+        try:
+            length = int.from_bytes(self._connection.recv(_LENGTH_BYTES, socket.MSG_WAITALL))
+            return pickle.loads(self._connection.recv(length, socket.MSG_WAITALL))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            raise BrokenPipeError from None
+
+
+class Channel:
+    """Make it before the processes that use it. Without fork, they are threads of one."""
+
+    def __init__(self) -> None:
+        if CAN_FORK:
+            self._outgoing, self._incoming = socket.socketpair(type=socket.SOCK_DGRAM)
+            self._outgoing.setblocking(False)
+        else:
+            self._waiting = queue.Queue[tuple[socket.socket, list[int]]]()
+
+    @contextlib.asynccontextmanager
+    async def call(self, files: Sequence[BinaryIO]) -> AsyncIterator[Call]:
+        """The other process uses the files from their start, and moves their positions."""
+        ours, theirs = socket.socketpair()
+        with ours:
+            with theirs:
+                for file in files:
+                    file.flush()
+                self._put(theirs, [file.fileno() for file in files])
+            yield Call(ours)
+
+    @contextlib.contextmanager
+    def answer(self, timeout: float | None = None) -> Iterator[Caller]:
+        """The next call, or a `TimeoutError`. A hang-up ends the block quietly."""
+        connection, descriptors = self._get(timeout)
+        with connection, contextlib.ExitStack() as cleanup, contextlib.suppress(BrokenPipeError):
+            files = [cleanup.enter_context(_opened(descriptor)) for descriptor in descriptors]
+            yield Caller(connection, files)
+
+    def hang_up_on_waiting(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            while True:
+                with self.answer(timeout=0.001):
+                    pass
+
+    def _put(self, connection: socket.socket, descriptors: list[int]) -> None:
+        if CAN_FORK:
+            socket.send_fds(self._outgoing, [b"."], [connection.fileno(), *descriptors])
+        else:
+            self._waiting.put((connection.dup(), [os.dup(each) for each in descriptors]))
+
+    def _get(self, timeout: float | None) -> tuple[socket.socket, list[int]]:
+        if not CAN_FORK:
+            return self._waiting.get()
+        # A timeout of None would make the socket block in the processes that share it.
+        self._incoming.settimeout(1e9 if timeout is None else timeout)
+        first, *rest = socket.recv_fds(self._incoming, 1, _MAX_DESCRIPTORS)[1]
+        return socket.socket(fileno=first), rest
+
+
+@contextlib.contextmanager
+def _opened(descriptor: int) -> Iterator[BinaryIO]:
+    file = os.fdopen(descriptor, "r+b")
+    try:
+        file.seek(0)
+        yield file
+    finally:
+        with contextlib.suppress(OSError):  # On a full disk it fails to flush, and still closes.
+            file.close()
+
+
+def _framed(message: object) -> bytes:
+    data = pickle.dumps(message)
+    return len(data).to_bytes(_LENGTH_BYTES) + data

@@ -1,0 +1,126 @@
+"""Runs a task in a file process. That process may crash or be killed, and its caller goes on."""
+
+import contextlib
+import os
+import signal
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, BinaryIO, Generic, NamedTuple, Protocol, TypeVar
+
+from dereverb.errors import DereverbError, writing
+from dereverb.server.background.channel import Caller, Channel
+from dereverb.server.capacity.budget import Budget, Need
+from dereverb.server.refusals import Outage, internal_error
+from dereverb.server.telemetry.logs import log_failure, request_id
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Context:
+    """What a task has of the outside."""
+
+    def __init__(self, caller: Caller) -> None:
+        self.files = caller.files
+        self._caller = caller
+
+    def claim(self, need: Need) -> None:
+        """Raises the budget's refusal, if it refuses."""
+        self._caller.send(need)
+        if refusal := self._caller.receive():
+            raise refusal
+
+    def on_progress(self, fraction: float) -> None:
+        """It also ends the task of a caller that has died."""
+        self._caller.send(float(fraction))
+
+
+class Task(Protocol[T_co]):
+    """It is pickled, and so is its result."""
+
+    def __call__(self, context: Context, /) -> T_co: ...
+
+
+class Done(NamedTuple, Generic[T]):
+    result: T
+    cpu_seconds: float
+
+
+class Crash(Outage):
+    """The process that ran a task has died, or has run out of memory."""
+
+
+async def run_task(
+    channel: Channel,
+    task: Task[T],
+    files: Sequence[BinaryIO],
+    budget: Budget,
+    on_progress: Callable[[float], object] | None = None,
+) -> Done[T]:
+    """Raises what the task raises, or a `Crash`. Cancelling this ends the task's process."""
+    with contextlib.suppress(ConnectionError):
+        async with channel.call(files) as call:
+            process = await call.receive()
+            try:
+                await call.send((task, request_id.get()))
+                while isinstance(message := await call.receive(), Need | float):
+                    if isinstance(message, Need):
+                        await call.send(_refusal_of(message, budget))
+                    elif on_progress:
+                        on_progress(message)
+            except ConnectionError:
+                raise
+            except BaseException:
+                if process != os.getpid():  # Or else it is a thread, and stops at its next message.
+                    with contextlib.suppress(ProcessLookupError):
+                        os.kill(process, signal.SIGKILL)
+                raise
+        if isinstance(message, DereverbError):
+            raise message
+        assert isinstance(message, Done)
+        return message
+    raise _crash()
+
+
+def answer_task(caller: Caller) -> None:
+    """In the file process."""
+    caller.send(os.getpid())
+    task, identity = caller.receive()
+    request_id.set(identity)
+    caller.send(_outcome(task, caller))
+    caller.receive()  # Until the hang-up, the caller may still kill this process.
+
+
+def _outcome(task: Task[Any], caller: Caller) -> Done[Any] | DereverbError:
+    began = time.process_time()
+    try:
+        result = task(Context(caller))
+        with writing("the result"):
+            for file in caller.files:
+                file.flush()
+    except BrokenPipeError:
+        raise
+    except DereverbError as error:
+        return error
+    except MemoryError:
+        return _crash()
+    except Exception:
+        log_failure("a file's process failed")
+        return internal_error()
+    return Done(result, time.process_time() - began)
+
+
+def _refusal_of(need: Need, budget: Budget) -> DereverbError | None:
+    try:
+        budget.claim(need)
+    except DereverbError as refusal:
+        return refusal
+    return None
+
+
+def _crash() -> Crash:
+    return Crash(
+        "process_crashed",
+        "The process that worked on this recording died, perhaps for a lack of memory. Try again. "
+        "If it recurs, split the recording or convert it to WAV, and tell the server's operator.",
+    )

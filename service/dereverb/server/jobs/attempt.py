@@ -1,0 +1,146 @@
+"""Has a file process enhance one job, and tries again if that process dies."""
+
+import asyncio
+import contextlib
+import secrets
+import threading
+import time
+from typing import BinaryIO
+
+from dereverb.audio.write.atomic import atomic_file, remove_partial_files
+from dereverb.errors import DereverbError, writing
+from dereverb.recordings.report import Report
+from dereverb.server.background.tasks import Crash, run_task
+from dereverb.server.capacity.budget import Budget
+from dereverb.server.http.problems import Problem
+from dereverb.server.http.query import UploadQuery
+from dereverb.server.jobs.job import Job
+from dereverb.server.refusals import Refusal, internal_error
+from dereverb.server.resources import Resources
+from dereverb.server.telemetry.logs import log, log_failure
+from dereverb.server.uploads.enhancement import Enhancement
+
+MAX_ATTEMPTS = 3
+_SAVE_SECONDS = 0.1  # How often the progress is saved, and a deletion is noticed.
+
+
+class _NotOurs(Exception):
+    """The job has been deleted, or another server has taken it over."""
+
+
+class Attempt:
+    def __init__(self, job: Job, resources: Resources, stopping: threading.Event) -> None:
+        self._job = job
+        self._resources = resources
+        self._stopping = stopping
+        self._budget = Budget(resources.counters, resources.settings)
+        self._token = secrets.token_hex(8)
+
+    async def run(self) -> None:
+        """It returns with the job finished, or else queued again or no longer ours."""
+        with contextlib.suppress(_NotOurs, FileNotFoundError):
+            self._state = self._job.state()
+            if self._state.finished or self._stopping.is_set():
+                return
+            self._state.attempt = self._token
+            self._requeue(attempts=self._state.attempts + 1)
+            try:
+                await self._watch(asyncio.create_task(self._enhance_until_done()))
+            except _NotOurs:
+                raise
+            except DereverbError as error:
+                self._finish(error)
+            except Exception:
+                self._check_ownership()
+                log_failure("job failed")
+                self._finish(internal_error())
+            finally:
+                self._budget.release()
+
+    async def _watch(self, work: asyncio.Task[Report]) -> None:
+        saved = self._state.model_copy()
+        try:
+            while not (work.done() or self._stopping.is_set()):
+                self._check_ownership()
+                if self._state != saved:
+                    with writing("the job's progress"):
+                        self._job.save_state(self._state, is_durable=False)
+                    saved = self._state.model_copy()
+                await asyncio.wait([work], timeout=_SAVE_SECONDS)
+        finally:
+            work.cancel()
+            await asyncio.gather(work, return_exceptions=True)
+        if work.cancelled():  # A shutdown is no fault of the job's, so it is not counted.
+            self._check_ownership()
+            self._requeue(attempts=self._state.attempts - 1)
+        else:
+            self._finish(work.result())
+
+    async def _enhance_until_done(self) -> Report:
+        while self._state.attempts <= MAX_ATTEMPTS:
+            try:
+                return await self._enhance()
+            except Crash:
+                self._check_ownership()
+                log("a job's process died", attempt=self._state.attempts)
+                self._requeue(attempts=self._state.attempts + 1)
+            except Refusal as refusal:
+                if refusal.code != "server_busy":
+                    raise
+                self._state.status = "queued"
+                self._state.progress = 0
+                await self._budget.wait_for_turn()
+        raise Refusal(
+            "job_crashed",
+            f"Its process died {MAX_ATTEMPTS} times while it ran, perhaps for a lack of memory. "
+            "Split the recording or convert it to WAV, and tell the server's operator.",
+        )
+
+    async def _enhance(self) -> Report:
+        job, resources, request = self._job, self._resources, self._job.request()
+        task = Enhancement.of(
+            request.names, UploadQuery.parse(request.query), resources.settings
+        ).run
+        remove_partial_files([job.result])
+        with contextlib.ExitStack() as cleanup:
+            files: list[BinaryIO] = [
+                cleanup.enter_context(each.open("rb")) for each in job.inputs(len(request.names))
+            ]
+            files.append(cleanup.enter_context(atomic_file(job.result)))
+            done = await run_task(resources.files, task, files, self._budget, self._on_progress)
+        resources.metrics.reported("job", *done)
+        return done.result
+
+    def _on_progress(self, fraction: float) -> None:
+        self._state.status = "running"
+        self._state.progress = min(fraction, 0.999)
+
+    def _check_ownership(self) -> None:
+        if self._job.state().attempt != self._token:
+            raise _NotOurs
+
+    def _requeue(self, attempts: int) -> None:
+        self._state.status = "queued"
+        self._state.progress = 0
+        self._state.attempts = attempts
+        self._job.save_state(self._state)
+
+    def _finish(self, outcome: Report | DereverbError) -> None:
+        self._check_ownership()
+        state = self._state
+        if isinstance(outcome, Report):
+            state.status = "done"
+            state.progress = 1
+            state.report = outcome
+            state.disk_bytes = self._job.result.stat().st_size
+        else:
+            state.status = "failed"
+            state.error = Problem.of(outcome)
+            state.disk_bytes = 0
+        state.finished = time.time()
+        self._budget.release()  # First, so that whoever sees the end finds room.
+        self._resources.metrics.count("jobs_finished", state.status)
+        self._job.save_state(state)
+        for path in self._job.folder.glob("input-*"):
+            path.unlink()
+        log("job finished", status=state.status, code=state.error.code if state.error else None)

@@ -1,0 +1,36 @@
+"""Keeps background processes within a container's CPU quota, while there are live streams.
+
+Elsewhere their low priority is enough. But under a quota, one that runs on an idle core spends the
+quota, and the whole container is then stopped until the next period, live streams and all.
+"""
+
+import os
+import signal
+import time
+from collections.abc import Sequence
+
+from dereverb.server.background.processes import Background
+from dereverb.server.capacity.throttle import spare_cores
+from dereverb.server.telemetry.counters import SharedCounters
+from dereverb.system import limits
+
+
+class QuotaKeeper:
+    def __init__(self, counters: SharedCounters) -> None:
+        self._counters = counters
+        self._quota = limits.usable_cores()
+        self._has_quota = self._quota < limits.visible_cores()
+
+    def pace(self, processes: Sequence[Background], seconds: float) -> bool:
+        """Pauses the busy ones for their share of this time. False if there was no need."""
+        busy = [each for each in processes if each.is_busy and each.process.is_alive()]
+        if not (self._has_quota and busy and self._counters.total("streams")):
+            return False
+        share = spare_cores(self._counters, self._quota) / sum(each.threads for each in busy)
+        if share >= 1:
+            return False
+        for number, part in (signal.SIGSTOP, 1 - share), (signal.SIGCONT, share):
+            for each in busy:
+                os.kill(each.process.pid, number)
+            time.sleep(part * seconds)
+        return True

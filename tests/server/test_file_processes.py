@@ -1,0 +1,101 @@
+"""No recording can hurt a live stream, and no work outlasts whoever wanted it."""
+
+import resource
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlencode
+
+import numpy as np
+import psutil
+import pytest
+
+import dereverb
+from tests.support.jobs import ENDLESS, SHORT, SLOWEST, finished, result, running, submit
+from tests.support.server import CLOSE, Server, begin_upload, is_running, read_to_end, wait_until
+from tests.support.sounds import RATE, room, to_int16, wav_bytes
+
+SAMPLES = to_int16(room(1.0))
+
+
+@pytest.fixture(scope="module")
+def own():
+    with Server(workers=1) as server:
+        yield server
+        assert "traceback" not in server.log
+
+
+def test_an_upload_whose_process_is_killed_gets_an_error_and_no_stream_notices(own):
+    with own.connect() as live, ThreadPoolExecutor() as pool:
+        live.send(SAMPLES[:5000].tobytes())
+        reply = pool.submit(own.upload, ENDLESS, **SLOWEST)
+        (busy,) = wait_until(own.busy_file_processes)
+        assert busy.nice() > own.workers()[0].nice()
+        busy.kill()
+        assert reply.result().status_code == 500
+        assert reply.result().json()["code"] == "process_crashed"
+        live.send(SAMPLES[5000:].tobytes())
+        live.send(CLOSE)
+        assert read_to_end(live).audio == to_int16(dereverb.enhance(SAMPLES, RATE)).tobytes()
+    assert own.upload(SHORT).status_code == 200
+    assert own.metric("upload_memory_bytes") == 0
+
+
+def test_a_process_that_runs_out_of_memory_says_so(own):
+    assert own.upload(SHORT).status_code == 200
+    limited = wait_until(lambda: len(own.file_processes()) > 1 and own.file_processes())
+    for process in limited:
+        process.rlimit(resource.RLIMIT_AS, (process.memory_info().vms + (30 << 20),) * 2)
+    problem = own.upload(wav_bytes(np.tile(room(1.0, 8), (30, 1))), method="wpe-batch").json()
+    assert problem["code"] == "process_crashed"
+    assert "memory" in problem["detail"]
+    for process in limited:
+        process.kill()
+
+
+def test_hanging_up_ends_the_work(own):
+    with begin_upload(own, len(ENDLESS), ENDLESS, urlencode(SLOWEST)):
+        (busy,) = wait_until(own.busy_file_processes)
+    wait_until(lambda: not is_running(busy))
+    wait_until(lambda: not own.metric("uploads"))
+
+
+def test_deleting_a_job_ends_its_work(own):
+    identity = submit(own, ENDLESS, SLOWEST)
+    running(own, identity)
+    (busy,) = own.busy_file_processes()
+    assert own.request("DELETE", f"/v1/jobs/{identity}").status_code == 204
+    wait_until(lambda: not is_running(busy))
+    wait_until(lambda: not own.metric("upload_memory_bytes"))
+    assert not (own.jobs_dir / "jobs" / identity).exists()
+
+
+def test_a_short_upload_does_not_wait_for_a_long_one(own):
+    with begin_upload(own, len(ENDLESS), ENDLESS, urlencode(SLOWEST)):
+        (busy,) = wait_until(own.busy_file_processes)
+        assert own.upload(SHORT).status_code == 200
+        assert is_running(busy)
+    wait_until(lambda: not is_running(busy))
+
+
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+def test_no_child_outlives_the_server_even_if_it_is_paused(ending):
+    with Server(workers=2) as server:
+        running(server, submit(server, ENDLESS, SLOWEST))
+        server.busy_file_processes()[0].suspend()
+        family = server.family()
+        getattr(psutil.Process(server.process.pid), ending)()
+        server.process.wait(60)
+        wait_until(lambda: not any(map(is_running, family)))
+
+
+WITHOUT_FORK = "import os, dereverb.cli as cli; del os.fork; cli.main()"
+
+
+def test_without_fork_one_process_does_it_all():
+    with Server([sys.executable, "-c", WITHOUT_FORK]) as server:
+        identity = submit(server, SHORT)
+        assert finished(server, identity)["status"] == "done"
+        assert result(server, identity).content == server.upload(SHORT).content
+        assert server.upload(b"no sound").json()["code"] == "unreadable_audio"
+        assert len(server.family()) == 1
+        assert server.stop() == 0
