@@ -5,9 +5,8 @@ from torch import Tensor, nn
 
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.net.network import MASKS
-from dereverb.dsp.methods.studio import features as studio_features
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
-from dereverb.dsp.methods.studio.segment import first_pass
+from dereverb.dsp.methods.studio.segment import observe_rooms
 from training import model
 from training.examples import (
     FRAMES,
@@ -68,17 +67,21 @@ class Network(model.Network):
 
 
 def observe(scene: Scene, cuts: tuple[int, ...] = ()) -> Example:
+    """Its frames come room by room, as the product gives them to the network."""
     setup, heard, echo, target, weights = analyse(scene)
-    features = []
+    features, order = [], []
     spectra = np.zeros((FRAMES, 5, len(BAND_OF_BIN)), np.complex64)
     for part in parts_between(cuts):
-        known = echo[part] if echo else None
         levels = nearest_levels(scene, heard[part], target[part])
-        first = first_pass(setup, heard[part], known, None if levels is None else levels.max())
-        seen = studio_features.observe(heard[part], first, known)
-        features.append(half_precision(seen.features))
-        spectra[part, :, : heard.shape[2]] = np.stack([*seen.spectra, target[part]], axis=1)
-    return Example(np.concatenate(features), spectra * weights, cuts)
+        nearest = None if levels is None else levels.max()
+        for frames, seen in observe_rooms(
+            setup, heard[part], echo[part] if echo else None, nearest
+        ):
+            frames = frames + part.start
+            order.append(frames)
+            features.append(half_precision(seen.features))
+            spectra[frames, :, : heard.shape[2]] = np.stack([*seen.spectra, target[frames]], axis=1)
+    return Example(np.concatenate(features), (spectra * weights)[np.concatenate(order)], cuts)
 
 
 def _zeroed(layer: nn.Linear) -> nn.Linear:

@@ -2,9 +2,10 @@
 
 The first estimate is cut into phrases at its pauses. What the network removed from a phrase is the
 estimate through the room's filter, so phrases belong together if one filter explains them about as
-well as their own do. Nothing here depends on their levels.
+well as their own do. How wet and how loud they are count as further taps of that filter.
 """
 
+from collections.abc import Iterator
 from itertools import combinations, pairwise
 from typing import Any, NamedTuple
 
@@ -15,20 +16,22 @@ from numpy.typing import NDArray
 from dereverb.dsp.types import Samples, Spectra
 
 _BINS = slice(8, 200)  # 170 Hz to 4.2 kHz.
+_BANDS = 4
 _LAGS = range(2, 9)  # Frames.
-_PAUSE_DB, _PAUSE_REACH = 17, 40  # A pause is this far below the speech within so many frames.
+_PAUSE_DB, _PAUSE_REACH = 20, 40  # A pause is this far below the speech within so many frames.
 _LEAD = 3  # Frames. A cut comes this long before a word, and the last room keeps its decay.
 _SHORTEST_TURN = 50  # Frames.
-_SPEECH_WEIGHT = 0.05
-_OVER_NOISE = 30
-_BANDS = 4
-_WETNESS_WEIGHT = 2.0
-_LEVEL_WEIGHT = 0.2
+_DRIEST = 0.05  # No frame counts as if less than this share of the speech had been removed.
+_OVER_NOISE = 30  # Speech must be this far above the noise for what follows it to count.
+_WETNESS_WEIGHT, _LEVEL_WEIGHT = 3.0, 0.6  # Beside a tap of the filter. The second is per dB.
 _PRIOR = 100.0  # The weight, in frames, of the belief that a filter's tap is zero.
 # In units of log evidence: what a change of turn must gain, and what a room of its own must.
-_TURN_COST, _ROOM_COST = 10.0, 30.0
+_TURN_COST, _ROOM_COST = 15.0, 100.0
+
+_TINY = np.float32(1e-12)
 
 Frames = NDArray[np.intp]
+_Cue = tuple[NDArray[Any], NDArray[Any]]  # For each frame: weighted values, and their weights.
 
 
 class _Sums(NamedTuple):
@@ -66,54 +69,58 @@ def find_rooms(reference: Spectra, estimate: Spectra) -> list[Frames]:
 
 def _phrase_cuts(estimate: Spectra) -> Frames:
     """The first frame, the end of each pause, and the number of frames."""
-    levels = 10 * np.log10((np.abs(estimate) ** 2).mean(axis=1) + 1e-14)
-    padded = np.pad(levels, _PAUSE_REACH, constant_values=-np.inf)
-    loudest = sliding_window_view(padded, _PAUSE_REACH + 1).max(axis=1)
-    is_quiet = levels < loudest[_PAUSE_REACH:] - _PAUSE_DB
+    levels = _levels(estimate)
+    is_quiet = levels < _loudest(levels, 0, _PAUSE_REACH) - _PAUSE_DB
     cuts = np.flatnonzero(is_quiet[:-1] & ~is_quiet[1:]) + 1 - _LEAD
     return np.array([0, *cuts[cuts > 0], len(levels)])
 
 
 def _running_totals(reference: Spectra, estimate: Spectra, cuts: Frames) -> _Sums:
-    """Up to each cut. A bin counts by the inverse of its recent power, so all levels are alike."""
+    """Up to each cut."""
+    cues = [*_room_cues(reference, estimate), _level_cue(reference, estimate)]
+    of_phrases = (
+        np.hstack([np.add.reduceat(each, cuts[:-1]) for each in side])
+        for side in zip(*cues, strict=True)
+    )
+    correlation, power = (np.pad(each.cumsum(axis=0), ((1, 0), (0, 0))) for each in of_phrases)
+    return _Sums(correlation, power)
+
+
+def _room_cues(reference: Spectra, estimate: Spectra) -> Iterator[_Cue]:
+    """A bin counts by the inverse of its power, so these are the same at any level."""
     past = np.pad(estimate, ((_LAGS[-1], 0), (0, 0)))
-    lagged = [past[_LAGS[-1] - lag : -lag] for lag in _LAGS]
-    powers = [np.abs(each) ** 2 for each in lagged]
+    past_power = np.abs(past) ** 2
+    lags = [slice(_LAGS[-1] - lag, -lag) for lag in _LAGS]
+    recent = sum(past_power[lag] for lag in lags) / len(lags)
     removed = reference - estimate
-    recent = sum(powers) / len(powers)
-    weights = 1 / (np.abs(removed) ** 2 + _SPEECH_WEIGHT * recent + np.float32(1e-12))
-    correlations = [removed * weights * each.conj() for each in lagged]
-    counts = [weights * power for power in powers]
+    weights = 1 / (np.abs(removed) ** 2 + _DRIEST * recent + _TINY)
+    for lag in lags:
+        yield removed * weights * past[lag].conj(), weights * past_power[lag]
 
     # How much was removed just after speech tells a dry voice, which has no filter to compare.
     noise = np.quantile(np.abs(reference) ** 2, 0.15, axis=0).astype(np.float32)
-    follows_speech = recent / (recent + _OVER_NOISE * noise + np.float32(1e-12))
-    wetness = np.sqrt(np.abs(removed) ** 2 * weights)
+    follows_speech = recent / (recent + _OVER_NOISE * noise + _TINY)
+    wetness = np.abs(removed) * np.sqrt(weights)
     wetness -= (wetness * follows_speech).sum(axis=0) / (follows_speech.sum(axis=0) + 1e-6)
-    correlations.append(_in_bands(wetness * follows_speech) * _WETNESS_WEIGHT)
-    counts.append(_in_bands(follows_speech))
+    yield _in_bands(wetness * follows_speech) * _WETNESS_WEIGHT, _in_bands(follows_speech)
 
+
+def _level_cue(reference: Spectra, estimate: Spectra) -> _Cue:
     levels = _levels(estimate)
-    loudest = _loudest_around(levels)
-    is_speech = ((levels > loudest - 10) & (levels > _levels(reference) - 12)).astype("f")[:, None]
-    loudest -= np.median(loudest)
-    correlations.append(is_speech * loudest[:, None] * _LEVEL_WEIGHT)
-    counts.append(is_speech)
-
-    def totals(parts: list[NDArray[Any]]) -> NDArray[Any]:
-        of_phrases = np.hstack([np.add.reduceat(part, cuts[:-1]) for part in parts])
-        return np.pad(of_phrases.cumsum(axis=0), ((1, 0), (0, 0)))
-
-    return _Sums(totals(correlations), totals(counts))
+    peaks = _loudest(levels, _PAUSE_REACH // 2, _PAUSE_REACH // 2)
+    is_speech = (levels > peaks - 10) & (levels > _levels(reference) - 12)
+    weights = is_speech.astype(np.float32)[:, None]
+    usual = np.median(peaks[is_speech]) if is_speech.any() else 0
+    return weights * (peaks - usual)[:, None] * _LEVEL_WEIGHT, weights
 
 
 def _levels(spectra: Spectra) -> Samples:
     return np.asarray(10 * np.log10((np.abs(spectra) ** 2).mean(axis=1) + 1e-14))
 
 
-def _loudest_around(levels: Samples) -> Samples:
-    padded = np.pad(levels, _PAUSE_REACH // 2, constant_values=-np.inf)
-    return np.asarray(sliding_window_view(padded, _PAUSE_REACH + 1).max(axis=1))
+def _loudest(levels: Samples, before: int, after: int) -> Samples:
+    padded = np.pad(levels, (before, after), constant_values=-np.inf)
+    return np.asarray(sliding_window_view(padded, before + after + 1).max(axis=1))
 
 
 def _in_bands(values: NDArray[Any]) -> Samples:
