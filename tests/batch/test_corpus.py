@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from dereverb import OptionError
+from dereverb.audio.formats import WAV
 from dereverb.batch.corpus import find_recordings
 
 
@@ -23,7 +24,7 @@ def _in_a_corpus(tmp_path, monkeypatch):
 
 
 def find(source, group=None, output="out"):
-    items = find_recordings(Path(source), Path(output), group, ".wav")
+    items = find_recordings(Path(source), Path(output), group, WAV)
     return {
         item.key: (
             str(item.output.relative_to(Path(output).resolve())),

@@ -18,7 +18,7 @@ from dereverb_client.transfer import Result, Transfer, save
 
 OnProgress = Callable[[float], object]
 
-_FORMATS = "flac", "mp3", "m4a", "opus", "mp4", "mkv"
+_FORMATS = "flac", "mp3", "m4a", "m4b", "opus", "mp4", "mov", "webm", "mkv"
 _LONG_WAV_BYTES, _LONG_OTHER_BYTES = 2_000_000, 250_000  # Either may hold a minute of speech.
 _NO_JOBS = "not_found", "no_jobs", "http_404", "http_405", "http_200"
 _FIRST_POLL_SECONDS, _POLL_SECONDS = 0.1, 1.0

@@ -15,6 +15,16 @@ class FileFormat(NamedTuple):
     holds_video: bool = False
 
     @property
+    def is_mp4(self) -> bool:
+        """Or QuickTime, which MP4 grew from."""
+        return self.muxer in ("mp4", "mov")
+
+    @property
+    def is_matroska(self) -> bool:
+        """Or WebM, which is a part of it."""
+        return self.muxer in ("matroska", "webm")
+
+    @property
     def is_lossy(self) -> bool:
         return self.codec not in ("", "flac")
 
@@ -27,16 +37,21 @@ FORMATS = {
         FileFormat("flac", "audio/flac", "flac", "flac"),
         FileFormat("mp3", "audio/mpeg", "mp3", "libmp3lame"),
         FileFormat("m4a", "audio/mp4", "mp4", "aac"),
+        FileFormat("m4b", "audio/mp4", "mp4", "aac"),
         FileFormat("opus", "audio/ogg", "opus", "libopus"),
         FileFormat("mp4", "video/mp4", "mp4", "aac", holds_video=True),
+        FileFormat("mov", "video/quicktime", "mov", "aac", holds_video=True),
+        FileFormat("webm", "video/webm", "webm", "libopus", holds_video=True),
         FileFormat("mkv", "video/x-matroska", "matroska", "flac", holds_video=True),
     )
 }
+SAME = FileFormat("same", "")  # It stands for the input's own, until that has been opened.
+FORMATS_AND_SAME = FORMATS | {"same": SAME}
 FORMATS_AND_RAW = FORMATS | {"raw": RAW}  # Raw PCM does not describe itself, so few routes take it.
 _OTHER_SUFFIXES = {"": WAV, "rf64": WAV, "pcm": RAW}
 
 
-def format_named(name: str, formats: Mapping[str, FileFormat] = FORMATS) -> FileFormat:
+def format_named(name: str, formats: Mapping[str, FileFormat] = FORMATS_AND_SAME) -> FileFormat:
     if name.lower() not in formats:
         raise OptionError("invalid_option", f"--format must be {', '.join(formats)}, not {name!r}.")
     return formats[name.lower()]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from dereverb.audio.formats import SAME, WAV, FileFormat
 from dereverb.audio.read.detect import open_source
 from dereverb.batch.lists import Entry, read_list
 from dereverb.errors import AudioError, OptionError
@@ -35,7 +36,7 @@ def find_recordings(
     source: Path,
     output_dir: Path,
     group: str | None,
-    suffix: str,
+    file_format: FileFormat,
     passed_over: Callable[[Path], object] = lambda path: None,
 ) -> list[Item]:
     """`passed_over` is told of each file in a folder that is no recording."""
@@ -72,9 +73,10 @@ def find_recordings(
     has_keys = bool(entries) and entries[0].key is not None
     names = _distinct([name for name, _ in recordings], first)
     keys = names if has_keys else _distinct([re.sub(r"[\s/]", "_", name) for name in names], first)
+    stems = map(_as_file_name, names) if has_keys else names
     items = [
-        Item(key, inputs, output_dir / ((_as_file_name(name) if has_keys else name) + suffix))
-        for key, name, (_, inputs) in zip(keys, names, recordings, strict=True)
+        Item(key, inputs, output_dir / f"{stem}.{_format_for(inputs[0], file_format).name}")
+        for key, stem, (_, inputs) in zip(keys, stems, recordings, strict=True)
     ]
     inputs = {os.path.realpath(path) for item in items for path in item.inputs}
     for item in items:
@@ -82,6 +84,18 @@ def find_recordings(
             message = f"The output {item.output} is also an input. Choose another folder."
             raise OptionError("output_is_input", message)
     return items
+
+
+def _format_for(path: Path, file_format: FileFormat) -> FileFormat:
+    if file_format != SAME:
+        return file_format
+    from dereverb.audio.read.own_format import own_format  # FFmpeg is slow to load.
+
+    try:
+        with path.open("rb") as file:
+            return own_format(file)[0]
+    except OSError:  # Its own task will say so.
+        return WAV
 
 
 def _walk(folder: Path, output_dir: Path, ancestors: set[Path]) -> Iterator[Path]:

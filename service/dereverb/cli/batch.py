@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from dereverb.audio.formats import FORMATS, format_named
+from dereverb.audio.formats import FORMATS_AND_SAME, format_named
 from dereverb.cli.flags import with_option_flags
 from dereverb.cli.terminal import announce_compiling, progress_bar, say
 from dereverb.options import Options
@@ -26,7 +26,7 @@ def batch(
             help=r"The part of a name that tells one microphone's file from another's: '-\d+$'.",
         ),
     ] = None,
-    format: Annotated[str, typer.Option(help=f"{', '.join(FORMATS)}.")] = "wav",
+    format: Annotated[str, typer.Option(help=f"{', '.join(FORMATS_AND_SAME)}.")] = "wav",
     output_encoding: Annotated[
         str | None, typer.Option(help="Default: the input's. Kaldi needs linear16.")
     ] = None,
@@ -45,18 +45,18 @@ def batch(
     from dereverb.dsp.simd.compiling import before_compiling
 
     before_compiling.set(functools.cache(announce_compiling))
-    suffix = f".{format_named(format).name}"
+    file_format = format_named(format)
     chosen = options.model_dump(mode="json", exclude_defaults=True)
     if output_encoding:
         chosen["output_encoding"] = str(encoding_named(output_encoding, "--output-encoding"))
     strays: list[Path] = []
-    items = find_recordings(source, output_dir, group, suffix, strays.append)
+    items = find_recordings(source, output_dir, group, file_format, strays.append)
     counts = Counter[str]()
     with progress_bar("{task.completed} of {task.total}") as bar:
         task = bar.add_task("", total=len(items))
         for outcome in run_batch(items, output_dir, chosen, jobs, ray, redo):
             counts[outcome.status] += 1
-            if outcome.status != "failed":
+            if outcome.status != "failed" and source.suffix == ".scp":
                 counts["not for Kaldi"] += not suits_kaldi(outcome.item.output)
             for message in outcome.messages:
                 kind = "failed" if outcome.status == "failed" else "warning"

@@ -7,12 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, Self, Unpack
 
-from dereverb.audio.formats import FileFormat, format_of
+from dereverb.audio.formats import SAME, FileFormat, format_of
 from dereverb.audio.metadata import Metadata
 from dereverb.audio.pcm import Encoding, Format, encoding_named, warn_if_clipped
 from dereverb.audio.read.detect import open_source
 from dereverb.audio.read.source import Source, is_surround
 from dereverb.audio.read.wav import read_raw
+from dereverb.audio.seeking import can_seek
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import open_writer
@@ -22,6 +23,7 @@ from dereverb.errors import (
     AudioError,
     DereverbWarning,
     OnWarning,
+    OptionError,
     WarningLog,
     issue_warning,
 )
@@ -84,6 +86,24 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    def resolve(self, file_format: FileFormat) -> FileFormat:
+        """For `SAME`, the first input's format."""
+        if file_format != SAME:
+            return file_format
+        from dereverb.audio.read.own_format import own_format  # FFmpeg is slow to load.
+
+        if not can_seek(self._files[0]):
+            message = "format=same cannot look into a pipe. Name the format, or give a file."
+            raise OptionError("invalid_option", message)
+        found, is_own = own_format(self._files[0])
+        if not is_own:
+            message = (
+                f"The format of {self.source.name} cannot be written, so the result is "
+                f"{found.name}, which is the nearest that can. Name a format to choose another."
+            )
+            self._warn(DereverbWarning("format_changed", message))
+        return found
+
     def enhance_into(
         self,
         file: BinaryIO,
@@ -93,6 +113,7 @@ class Recording:
         on_progress: OnProgress | None = None,
         keeps_tags: bool = True,
     ) -> Report:
+        file_format = self.resolve(file_format)
         if not keeps_tags:
             self.source = replace(self.source, metadata=Metadata())
         plan, source = self.plan, self.source
@@ -120,7 +141,7 @@ class Recording:
         self._name_losses(file_format)
         passes.progress.finish()
         seconds, warnings = passes.frames_in / plan.sample_rate, tuple(self._warn.seen)
-        return Report(passes.method, plan.mics, seconds, warnings, passes.layout)
+        return Report(passes.method, plan.mics, seconds, warnings, passes.layout, file_format.name)
 
     def _target(self, file_format: FileFormat, encoding: Encoding | None) -> Target:
         plan, source = self.plan, self.source

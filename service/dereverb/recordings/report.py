@@ -40,3 +40,4 @@ class Report:
     seconds: float
     warnings: tuple[ReportedWarning, ...]
     layout: str = "array"  # Or separate, or surround.
+    format: str | None = None  # Of the output. A job that an earlier release finished has none.

@@ -73,6 +73,7 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
                 "X-Request-Id",
                 "Retry-After",
                 "Location",
+                "Content-Disposition",
                 "Content-Range",
             ],
         )

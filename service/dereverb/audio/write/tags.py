@@ -20,8 +20,9 @@ _FRONT_COVER = 3  # ID3's and FLAC's number for it.
 def muxer_options(metadata: Metadata, file_format: FileFormat) -> dict[str, str]:
     """An MP4 has either iTunes's tags and a cover, or tags of any name, as phones write them."""
     is_phones = any(key.startswith(_PHONE_TAGS) for key in metadata.tags) and not metadata.covers
-    options = {"movflags": "use_metadata_tags"} if is_phones and file_format.muxer == "mp4" else {}
-    return options | ({"brand": "M4A "} if file_format.name == "m4a" else {})
+    options = {"movflags": "use_metadata_tags"} if is_phones and file_format.is_mp4 else {}
+    is_sound_alone = file_format.is_mp4 and not file_format.holds_video
+    return options | ({"brand": f"{file_format.name.upper()} "} if is_sound_alone else {})
 
 
 def add_metadata(
@@ -108,6 +109,8 @@ def _trial_file(metadata: Metadata, file_format: FileFormat) -> bytes:
 
 
 def _add_cover(output: OutputContainer, cover: Cover, file_format: FileFormat) -> list[av.Packet]:  # type: ignore[type-arg]
+    if file_format.muxer in ("webm", "mov"):  # FFmpeg writes no cover into these.
+        return []
     if file_format.muxer == "matroska":
         output.add_attachment(
             f"cover.{cover.media_type[6:]}".replace("jpeg", "jpg"), cover.media_type, cover.data

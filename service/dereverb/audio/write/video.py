@@ -18,6 +18,7 @@ from dereverb.audio.metadata import Metadata
 from dereverb.errors import OptionError
 
 Packet: TypeAlias = "av.Packet[Any]"
+_SUBTITLE_CODECS = {"mp4": "mov_text", "mov": "mov_text", "webm": "webvtt"}
 _TEXT_SUBTITLES = "subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"
 
 
@@ -44,7 +45,7 @@ class CopiedStreams:
         except ValueError:
             raise self.refusal() from None
         self._keep_aspect_ratio(video, copy)
-        if self._format.muxer == "mp4":
+        if self._format.is_mp4:
             if "mp4" in self._source.format.name and video.codec_context.codec_tag.isalnum():
                 copy.codec_context.codec_tag = video.codec_context.codec_tag
             elif video.codec_context.name == "hevc" and "matroska" in self._source.format.name:
@@ -79,8 +80,8 @@ class CopiedStreams:
 
     def refusal(self) -> OptionError:
         video, cure = self._source and video_stream_of(self._source), "Ask for wav"
-        for other in FORMATS.values():
-            if video and other.holds_video and other is not self._format and _holds(other, video):
+        for other in FORMATS["mov"], FORMATS["mp4"], FORMATS["mkv"]:  # The last that fits is named.
+            if video and other != self._format and _holds(other, video):
                 cure = f"Try {other.name}, or ask for wav"
         message = f"This picture, or its timing, cannot be copied into {self._format.name}. {cure}."
         return OptionError("invalid_option", message)
@@ -110,7 +111,7 @@ class CopiedStreams:
                 self._copies[video.index],
             )
             self._copies[video.index] = lambda packet: assign(headers.filter(packet)[0])
-        elif self._format.muxer == "matroska":
+        elif self._format.is_matroska:
             self._metadata.lost.append("the aspect ratio")
         copy.codec_context.sample_aspect_ratio = ratio
 
@@ -119,12 +120,13 @@ class CopiedStreams:
         copy.disposition = stream.disposition
 
     def _add_subtitles(self, output: OutputContainer, stream: SubtitleStream) -> None:
-        """MP4 and Matroska hold text in different codecs."""
+        """MP4 and WebM each hold text in one codec, and Matroska in any but MP4's."""
         name = stream.codec_context.name if stream.codec_context else ""
-        if name not in _TEXT_SUBTITLES or (name == "mov_text") == (self._format.muxer == "mp4"):
+        wanted = _SUBTITLE_CODECS.get(self._format.muxer, "subrip" if name == "mov_text" else name)
+        if name not in _TEXT_SUBTITLES or name == wanted:
             self._add_copy(output, stream)
             return
-        copy: Any = output.add_stream("mov_text" if self._format.muxer == "mp4" else "subrip")
+        copy: Any = output.add_stream(wanted)
         stream.codec_context.open(strict=False)
         copy.codec_context.subtitle_header = stream.codec_context.subtitle_header
         copy.time_base = copy.codec_context.time_base = stream.time_base or Fraction(1, 1000)
@@ -154,10 +156,10 @@ class CopiedStreams:
             for packet in source.demux(streams) if streams else ():
                 if not packet.size:
                     continue
-                if packet.is_discard and self._format.muxer == "matroska":
+                if packet.is_discard and self._format.is_matroska:
                     message = (
-                        "This video was trimmed without re-encoding, and mkv would show the part "
-                        "that was cut. Ask for mp4."
+                        f"This video was trimmed without re-encoding, and {self._format.name} "
+                        "would show the part that was cut. Ask for mp4."
                     )
                     raise OptionError("invalid_option", message)
                 shift = round(origin / (packet.time_base or 1))

@@ -31,10 +31,10 @@ def open_writer(file: BinaryIO, target: Target) -> Writer:
     rate, reference = target.pcm_format.sample_rate, metadata.tags.get("time_reference", "")
     if input_rate and reference.isdecimal() and len(reference) < 19:  # It counts samples.
         metadata.tags["time_reference"] = str(int(reference) * rate // input_rate)
-    if kind is not WAV:
+    if kind != WAV:
         names = [name.decode("latin-1") for name, _ in metadata.chunks if name not in _READ_AS_TAGS]
         metadata.lost += [f"the chunk {name!r}" for name in names]
-    if kind is RAW:
+    if kind == RAW:
         metadata.lost += ["the tags"] * bool(metadata.tags or metadata.chapters or metadata.covers)
     if not kind.codec:
         if metadata.original:
@@ -42,7 +42,7 @@ def open_writer(file: BinaryIO, target: Target) -> Writer:
 
             with ExitStack() as cleanup:
                 CopiedStreams(metadata, kind, cleanup)
-        return _RawWriter(file, target.pcm_format) if kind is RAW else _WavWriter(file, target)
+        return _RawWriter(file, target.pcm_format) if kind == RAW else _WavWriter(file, target)
     if not can_seek(file):
         message = f"{kind.name.upper()} cannot go into a pipe. Use WAV, or a file."
         raise OptionError("invalid_option", message)

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, TypeVar
 from pydantic import Field
 from starlette.datastructures import QueryParams
 
-from dereverb.audio.formats import FORMATS
+from dereverb.audio.formats import FORMATS_AND_SAME
 from dereverb.errors import OptionError
 from dereverb.options import Caseless, EncodingName, Options
 
 if TYPE_CHECKING:
     _FormatName = str
 else:
-    _FormatName = Literal[*FORMATS]
+    _FormatName = Literal[*FORMATS_AND_SAME]
 
 
 class StreamQuery(Options):
@@ -24,7 +24,7 @@ class StreamQuery(Options):
 
 class UploadQuery(Options):
     format: Annotated[_FormatName, Caseless] = Field(
-        "wav", description="The format of the result. mp4 and mkv keep the input's picture."
+        "wav", description="Of the result. same is the input's. Video formats keep its picture."
     )
     output_encoding: Annotated[EncodingName | None, Caseless] = Field(
         None, description="The sample type of a WAV or FLAC. By default it is the input's."

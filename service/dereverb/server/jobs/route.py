@@ -118,7 +118,7 @@ async def result(request: Request, id: str) -> Response:
     if not state.report:
         cause = f"It failed: {state.error.detail}" if state.error else "Ask again when it is done."
         raise Refusal("job_not_done", f"This job has no result. {cause}")
-    kind = FORMATS[asked.query.get("format", "wav")]
+    kind = FORMATS[state.report.format or asked.query.get("format", "wav")]
     return Download(job.result, kind, report_headers(state.report) | _NO_CACHE)
 
 

@@ -59,6 +59,7 @@ WARNINGS = (
     "timestamps_jump",
     "clipped_output",
     "metadata_left_out",
+    "format_changed",
     "loudness_not_reached",
     "suspect_encoding",
     "playback_unmatched",

@@ -8,6 +8,7 @@ from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
 from dereverb.errors import OptionError
 from dereverb.options import FOR_TRANSCRIPTION, Options, with_defaults
+from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
@@ -82,11 +83,11 @@ def _recognise(task: Task, request: Request) -> Response:
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)
         names, settings = upload.body.names, upload.resources.settings
-        audio, headers = await upload.enhance(
+        audio, report = await upload.enhance(
             Enhancement(names, options, WAV, LINEAR16, settings, keeps_tags=False)
         )
         response = await recogniser.recognise(task, audio, upload)
-        response.headers.update(headers)
+        response.headers.update(report_headers(report))
         return response
 
     return UploadResponse(request, answer)

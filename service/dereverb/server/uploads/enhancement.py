@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from dereverb.audio.formats import FORMATS, FileFormat
+from dereverb.audio.formats import FORMATS_AND_SAME, FileFormat
 from dereverb.audio.pcm import ENCODINGS, Encoding
 from dereverb.audio.read.tracks import seconds_in
 from dereverb.audio.write.media import MAX_BITS_PER_SECOND
@@ -47,7 +47,7 @@ class Enhancement:
     @classmethod
     def of(cls, names: Sequence[str], query: UploadQuery, settings: Settings) -> "Enhancement":
         encoding = ENCODINGS[query.output_encoding] if query.output_encoding else None
-        return cls(names, options_in(query), FORMATS[query.format], encoding, settings)
+        return cls(names, options_in(query), FORMATS_AND_SAME[query.format], encoding, settings)
 
     def run(self, context: Context) -> Report:
         *inputs, output = context.files
@@ -114,12 +114,13 @@ class Enhancement:
         plan, source = recording.plan, recording.source
         check_channels(source.format.channels, self.settings)
         channel_seconds = math.ceil(frames / plan.sample_rate + 1) * plan.output_channels
-        if self.file_format.is_lossy:
+        file_format = recording.resolve(self.file_format)
+        if file_format.is_lossy:
             result = channel_seconds * MAX_BITS_PER_SECOND // 6  # A third more, as the rate varies.
         else:
             width = max((self.encoding or source.format.encoding).width, 2)
             result = channel_seconds * plan.output_rate * width
-        if self.file_format.holds_video:
+        if file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
         else:
             result += sum(2 * len(cover.data) for cover in source.metadata.covers)

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Request, Response
 from starlette.types import Receive, Scope, Send
 
 from dereverb.audio.formats import FORMATS
+from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import BINARY, upload_operation
 from dereverb.server.http.query import UploadQuery, parse_query
 from dereverb.server.refusals import Refusal
@@ -38,9 +39,10 @@ async def dereverb(request: Request) -> Response:
     query, _ = parse_query(UploadQuery, request.query_params)
 
     async def answer(upload: Upload) -> Response:
-        output, headers = await upload.enhance(enhancement_of(upload, query))
-        headers["Content-Disposition"] = f'attachment; filename="enhanced.{query.format}"'
-        return _OpenFileResponse(output, headers, FORMATS[query.format].media_type)
+        output, report = await upload.enhance(enhancement_of(upload, query))
+        kind = FORMATS[report.format or query.format]
+        name = {"Content-Disposition": f'attachment; filename="enhanced.{kind.name}"'}
+        return _OpenFileResponse(output, report_headers(report) | name, kind.media_type)
 
     return UploadResponse(request, answer)
 

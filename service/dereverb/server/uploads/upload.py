@@ -12,9 +12,9 @@ from starlette.responses import Response
 from starlette.types import Message, Receive, Scope, Send
 
 from dereverb.errors import writing
+from dereverb.recordings.report import Report
 from dereverb.server.background.tasks import Done, Task, run_task
 from dereverb.server.capacity.budget import Budget
-from dereverb.server.http.headers import report_headers
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources, resources_of
 from dereverb.server.uploads.body import SECONDS_PER_BYTE, Body, receive_body, temporary_file
@@ -37,13 +37,12 @@ class Upload:
             os.lseek(file.fileno(), 0, os.SEEK_SET)
         return done
 
-    async def enhance(self, enhancement: Enhancement) -> tuple[BinaryIO, dict[str, str]]:
-        """The result, and the headers that describe it."""
+    async def enhance(self, enhancement: Enhancement) -> tuple[BinaryIO, Report]:
         with writing("the result"):
             output = temporary_file(self.cleanup)
         report, cpu_seconds = await self.run(enhancement.run, [*self.body.files, output])
         self.resources.metrics.reported("upload", report, cpu_seconds)
-        return output, report_headers(report)
+        return output, report
 
 
 class UploadResponse(Response):
