@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self, TypedDict
 
 from pydantic import (
@@ -25,6 +25,7 @@ MAX_CHANNELS = 64
 MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
 FRAME_SECONDS = 0.048
 _MAX_SPANS = 1000
+_AUTO = "auto"
 _TIME = r"(?:\d{1,4}:){0,2}(?:\d{1,9}(?:\.\d*)?|\.\d+)"
 _SPAN = re.compile(rf"({_TIME})\s*[-\u2013]\s*({_TIME})?", re.ASCII)
 
@@ -165,7 +166,7 @@ class Options(BaseModel):
     keep_channels: bool = Field(False, description="Files: keep the input's channels, not mono.")
     bypass: str | None = Field(
         None,
-        description="Files: spans in seconds that pass unprocessed, such as 0-12.5,1800-.",
+        description="Files: spans in seconds to leave as they are, such as 0-12.5,1800-, or auto.",
         examples=["0-12.5,1800-"],
     )
 
@@ -199,12 +200,19 @@ class Options(BaseModel):
     def bypass_spans(self) -> list[tuple[float, float]]:
         return parse_spans(self.bypass) if self.bypass else []
 
+    @property
+    def finds_spans(self) -> bool:
+        return _AUTO in _parts(self.bypass or "")
+
     @field_validator("bypass", mode="before")
     @classmethod
     def _check_spans(cls, spans: object) -> object:
         if isinstance(spans, list | tuple):
             spans = ",".join(map(_span_as_text, spans))
-        return spans if not isinstance(spans, str) or parse_spans(spans) else None
+        if not isinstance(spans, str):
+            return spans
+        parse_spans(spans)
+        return spans if _parts(spans) else None
 
     @model_validator(mode="after")
     def _check_together(self) -> Self:
@@ -226,17 +234,26 @@ class Options(BaseModel):
 def parse_spans(text: str) -> list[tuple[float, float]]:
     """Times are seconds, or m:s or h:m:s. A span without an end lasts to the recording's."""
     spans = []
-    for part in filter(None, map(str.strip, text.split(",", _MAX_SPANS))):
+    for part in (each for each in _parts(text) if each != _AUTO):
         found = _SPAN.fullmatch(part)
-        if not found:
+        if not found or len(spans) == _MAX_SPANS:
             raise ValueError(
-                f"Write up to {_MAX_SPANS} spans as START-END in seconds, such as 0-12.5,1800-"
+                f"Write up to {_MAX_SPANS} spans in seconds, such as 0-12.5,1800-, or write auto"
             )
         start, end = _seconds(found[1]), _seconds(found[2]) if found[2] else math.inf
         if end <= start:
             raise ValueError("A span must end after it starts")
         spans.append((start, end))
     return spans
+
+
+def spans_as_text(spans: Iterable[tuple[float, float]]) -> str:
+    """As `bypass` takes them."""
+    return ",".join(f"{round(start, 2):.10g}-{round(end, 2):.10g}" for start, end in spans)
+
+
+def _parts(text: str) -> list[str]:
+    return [part.strip().lower() for part in text.split(",") if part.strip()]
 
 
 def _seconds(time: str) -> float:

@@ -160,9 +160,11 @@ def test_a_task_that_always_runs_out_of_memory_is_given_up(cluster):
 
 def test_results_that_kaldi_cannot_read_are_said_and_can_be_avoided():
     soundfile.write("in/a/0.wav", room(1.0), RATE, "PCM_24")
-    assert "1 result(s) are not 16-bit WAV" in run("batch", "in", "out").stderr
-    assert "Kaldi" not in run("batch", "in", "out", "--output-encoding", "linear16").stderr
-    assert soundfile.info("out/a/0.wav").subtype == "PCM_16"
+    assert "Kaldi" not in run("batch", "in", "folder").stderr
+    Path("wav.scp").write_text("first in/a/0.wav\n")
+    assert "1 result(s) are not 16-bit WAV" in run("batch", "wav.scp", "out").stderr
+    assert "Kaldi" not in run("batch", "wav.scp", "out", "--output-encoding", "linear16").stderr
+    assert soundfile.info("out/first.wav").subtype == "PCM_16"
 
 
 def test_a_cluster_that_is_not_there():

@@ -6,6 +6,8 @@ They are compared by meaning. So neither a new release nor a new option makes a 
 |---|---|
 | 1 | No `format` field. Every option of its release, defaults too |
 | 2 | Only the options that were not at their defaults, and `output_encoding` among them |
+
+A receipt may also hold the `report` of its run, which is not compared.
 """
 
 import json
@@ -45,8 +47,8 @@ class Receipt:
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
-    def to_bytes(self) -> bytes:
-        fields = {"format": FORMAT, "version": dereverb.__version__, **vars(self)}
+    def to_bytes(self, report: dict[str, Any]) -> bytes:
+        fields = {"format": FORMAT, "version": dereverb.__version__, **vars(self), "report": report}
         return json.dumps(fields).encode()
 
 

@@ -11,6 +11,7 @@ from dereverb.batch.corpus import Item
 from dereverb.batch.receipts import FOLDER, Receipt, stamp
 from dereverb.errors import DereverbError, writing
 from dereverb.recordings.files import enhance_file
+from dereverb.recordings.report import as_json
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Task:
                 item.inputs, item.output, on_warning=lambda _: None, **self.options
             )
             with atomic_file(self._receipt_path()) as file:
-                file.write(self._receipt(stamps).to_bytes())
+                file.write(self._receipt(stamps).to_bytes(as_json(report)))
         except OSError as error:
             return self.failure(f"Cannot read {error.filename}: {error.strerror}. Check the path.")
         except DereverbError as error:

@@ -15,7 +15,7 @@ _VALUES = {
     "voices": "|".join(get_args(VoicesName)),
     "mics": "N,N,...",
     "playback": "N[,N]",
-    "bypass": "START-END,...",
+    "bypass": "auto|START-END,...",
 }
 
 

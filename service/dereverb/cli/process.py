@@ -1,5 +1,6 @@
 """`dereverb process`: one recording, from files or a pipe."""
 
+import json
 import signal
 import sys
 import time
@@ -32,6 +33,9 @@ def process(
     plot: Annotated[
         Path | None, typer.Option(metavar="IMAGE", help="Draw spectrograms before and after.")
     ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the report there, as JSON.")
+    ] = None,
     sample_rate: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     channels: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     encoding: Annotated[
@@ -50,8 +54,10 @@ def process(
     """
     from dereverb.audio.pcm import encoding_named
     from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
+    from dereverb.cli.summary import summary
     from dereverb.engine.warm_up import compiling_on_two_cores
     from dereverb.recordings.files import Input, Recording
+    from dereverb.recordings.report import as_json
 
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
@@ -62,9 +68,13 @@ def process(
     else:
         file_format = RAW if raw and output == PIPE else format_of(output)
     on_disk = [Path("/dev/stdin") if each == PIPE else each for each in sources]
-    for target in output, plot:
+    for target in output, plot, report:
         if target and target != PIPE:
             refuse_to_overwrite(target, on_disk)
+    if report and report.resolve() == output.resolve():
+        raise OptionError(
+            "invalid_option", "--report names the output. Choose another name for it."
+        )
 
     with ExitStack() as stack:
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
@@ -78,6 +88,8 @@ def process(
             comparison = Comparison(recording.plan, plot, output)
             image = stack.enter_context(atomic_file(plot))
 
+        document = stack.enter_context(atomic_file(report)) if report else None
+
         def on_block(block: "Samples", enhanced: "Samples") -> None:
             bar.count(len(block))
             if plot:
@@ -87,9 +99,13 @@ def process(
             writing("standard output"),
             nullcontext(sys.stdout.buffer) if output == PIPE else atomic_file(output) as file,
         ):
-            recording.enhance_into(file, file_format, sample_type, on_block, bar.show)
+            done = recording.enhance_into(file, file_format, sample_type, on_block, bar.show)
         if plot:
             comparison.save(image)
+        if document:
+            document.write(json.dumps(as_json(done), indent=2).encode() + b"\n")
+    for line in summary(done) if sys.stderr.isatty() else ():
+        say(line)
 
 
 def _check_paths(sources: list[Path], output: Path) -> None:

@@ -8,7 +8,6 @@ from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
 from dereverb.errors import OnWarning
-from dereverb.recordings.bypass import Bypass
 from dereverb.recordings.stereo_link import StereoLink
 
 
@@ -28,7 +27,7 @@ class _Dry:
 
 
 class OutputChannels:
-    """As a `Stream`, but its output is (samples, channels), and it honours `bypass`."""
+    """As a `Stream`, but it gives (samples, channels), and for `bypass` the same dry beside it."""
 
     def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool = False) -> None:
         plans = plan.for_each_output()
@@ -42,24 +41,21 @@ class OutputChannels:
         self.streams, self._count = list(streams.values()), plan.output_channels
         dry = [[n] for n in range(self._count)] if plan.options.keep_channels else [_downmix(plan)]
         self._producers = [streams.get(n) or _Dry(plan, dry[n]) for n in range(self._count)]
-        self._bypass = (
-            Bypass(plan.options.bypass_spans, plan.output_rate) if plan.options.bypass else None
-        )
         self._linked = list(plans) if len(plans) > 1 and not plan.has_parties else []
         self._link = StereoLink(len(self._linked), plan.output_rate)
-        if self._bypass or self._linked:
+        if plan.options.bypass or self._linked:
             self._producers += [_Dry(plan, channels) for channels in dry]
         self._waiting = [np.zeros(0, np.float32) for _ in self._producers]
 
-    def process(self, block: Samples) -> Samples:
+    def process(self, block: Samples) -> tuple[Samples, Samples]:
         return self._in_step([each.process(block) for each in self._producers])
 
-    def flush(self) -> Samples:
+    def flush(self) -> tuple[Samples, Samples]:
         return self._in_step([each.flush() for each in self._producers], is_last=True)
 
-    def _in_step(self, outputs: list[Samples], is_last: bool = False) -> Samples:
+    def _in_step(self, outputs: list[Samples], is_last: bool = False) -> tuple[Samples, Samples]:
         if len(outputs) == 1:
-            return outputs[0][:, None]
+            return outputs[0][:, None], np.zeros((len(outputs[0]), 0), np.float32)
         held = [np.concatenate(pair) for pair in zip(self._waiting, outputs, strict=True)]
         ready = min(map(len, held))
         ready -= 0 if is_last else ready % self._link.block
@@ -68,7 +64,7 @@ class OutputChannels:
         enhanced, dry = columns[:, : self._count], columns[:, self._count :]
         if linked := self._linked:
             enhanced[:, linked] = self._link.process(enhanced[:, linked], dry[:, linked])
-        return self._bypass.cross_fade(enhanced, dry) if self._bypass else enhanced
+        return enhanced, dry
 
 
 def _downmix(plan: Plan) -> Sequence[int]:

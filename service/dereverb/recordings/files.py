@@ -17,6 +17,7 @@ from dereverb.audio.seeking import can_seek
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import open_writer
+from dereverb.dsp.loudness import Meter
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import (
@@ -31,7 +32,7 @@ from dereverb.options import MAX_MICS, FileOptions, Options
 from dereverb.recordings.merge import MergedFiles
 from dereverb.recordings.passes import WARM_START_SAMPLES, OnBlock, Passes
 from dereverb.recordings.progress import OnProgress
-from dereverb.recordings.report import Report
+from dereverb.recordings.report import Levels, Report
 
 AnyPath = str | os.PathLike[str]
 Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
@@ -118,7 +119,9 @@ class Recording:
             self.source = replace(self.source, metadata=Metadata())
         plan, source = self.plan, self.source
         aligns = self._merged is not None and not plan.has_parties
-        passes = Passes(plan, self._warn, on_progress, source.frames, aligns)
+        passes = Passes(
+            plan, self._warn, on_progress, source.frames, aligns, speakers=self._speakers()
+        )
         if plan.options.layout == "surround" and source.declares_layout:
             message = (
                 f"{source.name} declares surround sound, so its centre is taken for the dialogue. "
@@ -131,17 +134,39 @@ class Recording:
         target = self._target(file_format, encoding)
         can_clip = not target.pcm_format.encoding.is_float or bool(file_format.codec)
         outputs = passes.run(
-            self._blocks(), lambda: self._fraction_read(passes.frames_in), on_block, target.speakers
+            self._blocks(), lambda: self._fraction_read(passes.frames_in), on_block
         )
+        meter = passes.survey.enhanced
+        is_changed = plan.options.bypass or plan.options.loudness is not None
+        if is_changed:
+            meter = Meter(plan.output_rate, plan.output_channels, target.speakers)
         with closing(open_writer(file, target)) as writer:
             for enhanced in outputs:
                 if can_clip:
                     warn_if_clipped(enhanced.ravel(), self._warn)
+                if is_changed:
+                    meter.add(enhanced)
                 writer.write(enhanced)
         self._name_losses(file_format)
         passes.progress.finish()
-        seconds, warnings = passes.frames_in / plan.sample_rate, tuple(self._warn.seen)
-        return Report(passes.method, plan.mics, seconds, warnings, passes.layout, file_format.name)
+        return Report(
+            passes.method,
+            plan.mics,
+            passes.frames_in / plan.sample_rate,
+            tuple(self._warn.seen),
+            passes.layout,
+            file_format.name,
+            _levels(passes.survey.input),
+            _levels(meter),
+            passes.removed_db,
+            tuple(passes.bypassed),
+            tuple(passes.removed),
+        )
+
+    def _speakers(self) -> tuple[str, ...]:
+        """Unless they are declared, they may be microphones with a default label."""
+        is_declared = self.source.declares_layout or self.plan.options.layout == "surround"
+        return self.source.speakers if is_declared else ()
 
     def _target(self, file_format: FileFormat, encoding: Encoding | None) -> Target:
         plan, source = self.plan, self.source
@@ -242,6 +267,10 @@ def enhance_file(
     with Recording(inputs, Options.parse(options), on_warning) as recording:  # noqa: SIM117
         with atomic_file(output) as file:
             return recording.enhance_into(file, file_format, encoding, on_progress=on_progress)
+
+
+def _levels(meter: Meter) -> Levels:
+    return Levels(meter.loudness, meter.true_peak, meter.noise_floor, meter.clipped)
 
 
 @contextmanager

@@ -1,6 +1,6 @@
-"""FFmpeg's loudness meter and limiter. Samples are (samples, channels)."""
+"""FFmpeg's limiter. Samples are (samples, channels)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from fractions import Fraction
 
 import av
@@ -8,7 +8,6 @@ import numpy as np
 
 from dereverb.dsp.types import Samples
 
-GATE_LUFS = -70  # The meter hears nothing below this.
 CEILING = 10 ** (-1.5 / 20)  # Leaves room for peaks between samples, and for a lossy codec.
 
 
@@ -37,15 +36,6 @@ class _Filter:
                 return
             assert isinstance(pulled, av.AudioFrame)
             yield pulled
-
-
-def integrated_loudness(blocks: Iterable[Samples], rate: int, layout: str) -> float:
-    """In LUFS, by ITU-R BS.1770."""
-    meter = _Filter(rate, layout, "ebur128", "metadata=1")
-    loudness = float(GATE_LUFS)
-    for frame in (frame for block in blocks for frame in meter.push(block)):
-        loudness = float(frame.metadata.get("lavfi.r128.I", loudness))
-    return loudness
 
 
 class Limiter:

@@ -4,22 +4,23 @@ All channels get one gain. The sound waits in a temporary file, so memory stays 
 """
 
 import functools
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from dereverb.audio.ffmpeg import layout_for
+from dereverb.dsp.loudness import Meter
 from dereverb.dsp.stages import run_through
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
-from dereverb.errors import DereverbWarning, OnWarning, writing
-from dereverb.recordings.filters import CEILING, GATE_LUFS, Limiter, integrated_loudness
+from dereverb.errors import DereverbWarning, OnWarning
+from dereverb.recordings.filters import CEILING, Limiter
 from dereverb.recordings.progress import Progress
+from dereverb.recordings.spool import spooling
 
 _METER_LEVEL = 0.05  # It is brought near this RMS to be measured.
 _TOLERANCE, _ROUNDS, _MAX_LIMITING_DB = 0.1, 5, 12
-_BLOCK = 1 << 15
+_SILENCE_LUFS = -70.0
 
 
 class Normaliser:
@@ -30,19 +31,19 @@ class Normaliser:
         self._rate, self._channels = plan.output_rate, plan.output_channels
         self._target, self._warn, self._progress = plan.options.loudness, warn, progress
         self._layout = layout_for(self._channels, speakers)
-        self._frames = self._passes = 0
+        self._speakers = speakers
+        self._passes = 0
 
     def run(self, pieces: Iterable[Samples]) -> Iterator[Samples]:
-        with writing("a temporary copy of the result"), tempfile.TemporaryFile() as self._file:
+        with spooling(self._channels) as self._spool:
             for piece in pieces:
-                self._file.write(piece.tobytes())
-                self._frames += len(piece)
+                self._spool.write(piece)
             levels = ((float(block.std()), float(np.abs(block).max())) for block in self._read(1))
             loudest, peak = functools.reduce(np.maximum, levels, np.zeros(2))
             scale = _METER_LEVEL / loudest if loudest else 1
             measured = self._measure(self._read(scale))
             gain = scale * 10 ** ((self._target - measured) / 20)
-            if measured <= GATE_LUFS:
+            if measured <= _SILENCE_LUFS:
                 message = (
                     "The result is silent, so it has no loudness to set. Check mics and track."
                 )
@@ -70,19 +71,24 @@ class Normaliser:
         return gain * 10 ** (extra / 20)
 
     def _read(self, gain: float) -> Iterator[Samples]:
-        self._file.seek(0)
-        for start in range(0, self._frames, _BLOCK):
+        done = 0
+        for block in self._spool.read():
             # The number of passes is not known, so each covers a third of what is left.
-            self._progress.update("loudness", 1 - (2 / 3) ** (self._passes + start / self._frames))
-            block = np.frombuffer(self._file.read(4 * _BLOCK * self._channels), np.float32)
-            yield block.reshape(-1, self._channels) * np.float32(gain)
+            self._progress.update(
+                "loudness", 1 - (2 / 3) ** (self._passes + done / self._spool.frames)
+            )
+            done += len(block)
+            yield block * np.float32(gain)
         self._passes += 1
 
     def _measure(self, blocks: Iterator[Samples]) -> float:
         """In LUFS. The meter needs 400 ms, so anything shorter is repeated."""
-        if 0 < self._frames < self._rate // 2:
+        if 0 < self._spool.frames < self._rate // 2:
             blocks = iter([np.resize(np.concatenate([*blocks]), (self._rate, self._channels))])
-        return integrated_loudness(blocks, self._rate, self._layout)
+        meter = Meter(self._rate, self._channels, self._speakers)
+        for block in blocks:
+            meter.add(block)
+        return meter.loudness or _SILENCE_LUFS
 
     def _limited(self, gain: float) -> Iterator[Samples]:
         return run_through(Limiter(self._rate, self._layout), self._read(gain))

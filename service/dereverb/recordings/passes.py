@@ -8,9 +8,14 @@ import numpy as np
 
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import METHODS, Plan
-from dereverb.errors import OnWarning
+from dereverb.errors import DereverbWarning, OnWarning
+from dereverb.options import spans_as_text
+from dereverb.recordings.bypass import Bypass, merged
 from dereverb.recordings.channels import OutputChannels
 from dereverb.recordings.progress import OnProgress, Progress
+from dereverb.recordings.removal import Span
+from dereverb.recordings.spool import spooling
+from dereverb.recordings.survey import Survey
 
 # Is given each block of input, and the output that it completed, before any change of loudness.
 OnBlock = Callable[[Samples, Samples], object]
@@ -28,10 +33,16 @@ class Passes:
         frames: int | None,
         aligns: bool = False,
         starts_dry: bool = False,
+        speakers: Sequence[str] = (),
     ) -> None:
-        """`frames` is a guess at the recording's length."""
+        """`frames` is a guess at the length, and `speakers` name the input's channels."""
         self.frames_in = 0
-        self._plan, self._warn = plan, warn
+        self.bypassed: list[Span] = []
+        self.removed: list[Span] = []
+        self.survey = Survey(plan, speakers)
+        self._plan = plan
+        self._warn = warn
+        self._speakers = speakers if plan.options.keep_channels else ()
         self._channels = OutputChannels(plan, warn, starts_dry)
         self._methods, self._layouts = Counter[str](), Counter[str]()
         self._warms_up = plan.options.rehearse and not METHODS[plan.method].files_only
@@ -61,19 +72,60 @@ class Passes:
         blocks: Iterable[Samples],
         fraction_read: Callable[[], float],
         on_block: OnBlock | None = None,
-        speakers: Sequence[str] = (),
     ) -> Iterator[Samples]:
         """The output, as pieces of (samples, channels)."""
         plan, written = self._plan, 0
-        outputs = self._enhanced(iter(blocks), fraction_read, on_block)
+        pairs = self._enhanced(iter(blocks), fraction_read, on_block)
+        outputs = self._with_bypass(pairs) if plan.options.bypass else (each for each, _ in pairs)
         if plan.options.loudness is not None:
             from dereverb.recordings.loudness import Normaliser  # It loads FFmpeg.
 
-            outputs = Normaliser(plan, speakers, self._warn, self.progress).run(outputs)
+            outputs = Normaliser(plan, self._speakers, self._warn, self.progress).run(outputs)
         for piece in outputs:
             yield piece
             written += len(piece)
             self.progress.update("encoding", self._fraction(written, fraction_read()))
+        self._conclude()
+
+    @property
+    def removed_db(self) -> float | None:
+        return self.survey.removed_db(self.layout != "array", self.bypassed + self.removed)
+
+    def _with_bypass(self, pairs: Iterator[tuple[Samples, Samples]]) -> Iterator[Samples]:
+        """Finding the spans, or the gain that keeps their balance with the speech, takes a pass."""
+        options, rate = self._plan.options, self._plan.output_rate
+        self.bypassed = options.bypass_spans
+        if not options.finds_spans and options.loudness is None:
+            yield from itertools.starmap(Bypass(self.bypassed, rate).cross_fade, pairs)
+            return
+        with spooling(2 * self._plan.output_channels) as spool:
+            for pair in pairs:
+                spool.write(np.hstack(pair))
+            if options.finds_spans:
+                self.bypassed += self.survey.erased(self.layout != "array", self.bypassed)
+            lowered = 0 if options.loudness is None else self.removed_db or 0
+            bypass = Bypass(self.bypassed, rate)
+            for enhanced, dry in (np.hsplit(block, 2) for block in spool.read()):
+                yield bypass.cross_fade(enhanced, dry * np.float32(10 ** (-lowered / 20)))
+
+    def _conclude(self) -> None:
+        seconds = self.frames_in / self._plan.sample_rate
+        if late := [start for start, _ in self.bypassed if start >= seconds > 0]:
+            message = (
+                f"A span of bypass starts at {min(late):g} s, and the recording ends at "
+                f"{seconds:.1f} s. Spans are in seconds, or m:s."
+            )
+            self._warn(DereverbWarning("bypass_past_end", message))
+        self.bypassed = merged(self.bypassed, seconds)
+        if not self._plan.options.finds_spans:
+            self.removed = self.survey.erased(self.layout != "array", self.bypassed)
+        if self.removed:
+            message = (
+                "Loud sound with no speech in it, such as music or applause, was removed. To keep "
+                f"it, use bypass={spans_as_text(merged(self.bypassed + self.removed, seconds))} "
+                "or bypass=auto."
+            )
+            self._warn(DereverbWarning("sound_removed", message))
 
     def _fraction(self, frames_out: int, fraction_read: float) -> float:
         """Of the whole output. A method for files answers long after it has read."""
@@ -85,20 +137,23 @@ class Passes:
         blocks: Iterator[Samples],
         fraction_read: Callable[[], float],
         on_block: OnBlock | None,
-    ) -> Iterator[Samples]:
+    ) -> Iterator[tuple[Samples, Samples]]:
+        """The method's output, and the dry sound that `bypass` would put in its place."""
         stream, frames_out = self._channels.streams[0], 0
         counted = self._counted(blocks)
         opening = self._warm_start(counted) if self._warms_up else []
         nothing = np.zeros((0, self._plan.channels), np.float32)
         for block in itertools.chain(opening, counted, [nothing]):
-            enhanced = self._channels.flush() if block is nothing else self._channels.process(block)
+            channels = self._channels
+            enhanced, dry = channels.flush() if block is nothing else channels.process(block)
+            self.survey.add(block, enhanced)
             self._methods[stream.method] += len(block)
             self._layouts[stream.layout] += len(block)
             if on_block:
                 on_block(block, enhanced)
             frames_out += len(enhanced)
             self.progress.update("enhancement", self._fraction(frames_out, fraction_read()))
-            yield enhanced
+            yield enhanced, dry
 
     def _counted(self, blocks: Iterator[Samples]) -> Iterator[Samples]:
         """In pieces that end on whole seconds, so that every route reports alike."""

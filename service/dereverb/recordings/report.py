@@ -1,9 +1,9 @@
 """What was done to a recording. A job's document and an upload's headers are views of it."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
-from pydantic import PlainSerializer, PlainValidator
+from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from dereverb.errors import DereverbWarning
 
@@ -32,6 +32,16 @@ ReportedWarning = Annotated[
 
 
 @dataclass(frozen=True)
+class Levels:
+    """What cannot be measured, such as the loudness of silence, is None."""
+
+    loudness: float | None = None  # Integrated, in LUFS.
+    true_peak: float | None = None  # In dBTP.
+    noise_floor: float | None = None  # In dBFS.
+    clipped: float | None = None  # The share of the samples that are at full scale.
+
+
+@dataclass(frozen=True)
 class Report:
     """What was done to a recording."""
 
@@ -41,3 +51,13 @@ class Report:
     warnings: tuple[ReportedWarning, ...]
     layout: str = "array"  # Or separate, or surround.
     format: str | None = None  # Of the output. A job that an earlier release finished has none.
+    input: Levels = Levels()
+    output: Levels = Levels()  # Before any lossy codec.
+    removed_db: float | None = None  # How much quieter the method made the speech, before any gain.
+    bypassed: tuple[tuple[float, float], ...] = ()  # Spans in seconds that passed unprocessed.
+    removed: tuple[tuple[float, float], ...] = ()  # And those of loud sound that was removed.
+
+
+def as_json(report: Report) -> dict[str, Any]:
+    document: dict[str, Any] = TypeAdapter(Report).dump_python(report, mode="json")
+    return document

@@ -60,6 +60,8 @@ WARNINGS = (
     "clipped_output",
     "metadata_left_out",
     "format_changed",
+    "sound_removed",
+    "bypass_past_end",
     "loudness_not_reached",
     "suspect_encoding",
     "playback_unmatched",

@@ -124,6 +124,8 @@ class Enhancement:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
         else:
             result += sum(2 * len(cover.data) for cover in source.metadata.covers)
-        first_pass = 0 if plan.options.loudness is None else 4 * channel_seconds * plan.output_rate
+        sets_loudness = plan.options.loudness is not None
+        has_two_passes = plan.options.finds_spans or bool(plan.options.bypass and sets_loudness)
+        spooled = 4 * channel_seconds * plan.output_rate * (sets_loudness + 2 * has_two_passes)
         memory = Need(MEMORY, "enhancing", recording.memory_needed(frames))
-        return Needs(memory, Need(DISK, "result", result + first_pass), result)
+        return Needs(memory, Need(DISK, "result", result + spooled), result)

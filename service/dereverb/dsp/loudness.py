@@ -1,0 +1,208 @@
+"""Loudness and true peak, as ITU-R BS.1770 defines them."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import numpy as np
+from numba import types
+from numpy.typing import NDArray
+
+from dereverb.dsp.simd import lanes
+from dereverb.dsp.simd.compiling import Floats1, Floats2, ReadOnlyFloats2, kernel, step
+from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
+from dereverb.dsp.simd.lanes import WIDTH, Real1
+from dereverb.dsp.types import Samples
+
+BLOCKS_PER_SECOND = 10
+PEAK_TAPS = 24  # Samples around a gap, from which the sound in that gap is found.
+_OFFSET_DB, _ABSOLUTE_GATE_LUFS, _RELATIVE_GATE = -0.691, -70, 0.1
+_GATING_BLOCKS = 4
+_SPEAKER_WEIGHTS = {"LFE": 0, "LFE2": 0, "BL": 1.41, "BR": 1.41, "BC": 1.41, "SL": 1.41, "SR": 1.41}
+_FULL_SCALE = 1 - 2.0**-15
+_LARGEST = 2.0**31
+# What a meter holds for each channel: its filters' state, the sums of a block, and two totals.
+_WEIGHTED, _PLAIN, _PEAK, _CLIPPED = range(4, 8)
+
+Doubles2 = Annotated[Any, types.float64[:, ::1]]
+
+
+class Meter:
+    """It keeps two powers for each channel in each 100 ms, and no samples."""
+
+    def __init__(self, rate: int, channels: int, speakers: Sequence[str] = ()) -> None:
+        self._rate = rate
+        self._weights = np.array(
+            [_SPEAKER_WEIGHTS.get(each, 1) for each in speakers] or [1] * channels
+        )
+        self._filters = k_weighting(rate)
+        self._state = np.zeros((channels, _CLIPPED + 1))
+        self._recent = np.zeros((channels, PEAK_TAPS - 1), np.float32)
+        self._blocks = [np.zeros((0, channels, 2), np.float32)]
+        self._samples = 0
+
+    def add(self, samples: Samples) -> None:
+        """Takes (samples, channels). What is not finite counts as zero."""
+        for start in range(0, len(samples), self._rate):
+            second = np.ascontiguousarray(samples[start : start + self._rate])
+            blocks = np.empty((BLOCKS_PER_SECOND + 1, 2 * len(self._state)), np.float32)
+            rows = np.empty((len(self._state), PEAK_TAPS - 1 + len(second)), np.float32)
+            rows[:, : PEAK_TAPS - 1] = self._recent
+            state = self._filters, interpolators(), self._state, rows, blocks
+            if count := _measure(second, self._samples, self._rate, *state):
+                self._blocks.append(blocks[:count].reshape(count, -1, 2))
+            self._recent = rows[:, len(second) :].copy()
+            self._samples += len(second)
+
+    @property
+    def powers(self) -> Samples:
+        """K-weighted, as (blocks, channels)."""
+        return self._all_blocks()[..., 0]
+
+    @property
+    def loudness(self) -> float | None:
+        """Integrated, in LUFS. It is None for silence, and for less than 400 ms."""
+        return gated_loudness(self.powers @ self._weights)
+
+    @property
+    def true_peak(self) -> float | None:
+        """In dBTP."""
+        return _decibels(self._state[:, _PEAK].max() ** 2)
+
+    @property
+    def noise_floor(self) -> float | None:
+        """The RMS level that a tenth of the blocks are below, in dBFS, without digital silence."""
+        powers = self._all_blocks()[..., 1].mean(axis=1)
+        return _decibels(np.quantile(powers[powers > 0], 0.1)) if powers.any() else None
+
+    @property
+    def clipped(self) -> float | None:
+        """The share of samples that are at full scale or past it."""
+        return float(self._state[:, _CLIPPED].mean() / self._samples) if self._samples else None
+
+    def _all_blocks(self) -> Samples:
+        self._blocks = [np.concatenate(self._blocks)]
+        return self._blocks[0]
+
+
+def gated_loudness(powers: NDArray[Any]) -> float | None:
+    """Of K-weighted powers for each 100 ms."""
+    if len(powers) < _GATING_BLOCKS:
+        return None
+    windows = np.convolve(powers, np.ones(_GATING_BLOCKS) / _GATING_BLOCKS, "valid")
+    audible = windows[windows > power_at(_ABSOLUTE_GATE_LUFS)]
+    if not len(audible):
+        return None
+    return _OFFSET_DB + 10 * math.log10(audible[audible > _RELATIVE_GATE * audible.mean()].mean())
+
+
+def power_at(lufs: float) -> float:
+    return float(10 ** ((lufs - _OFFSET_DB) / 10))
+
+
+def k_weighting(rate: int) -> NDArray[np.float64]:
+    """Two biquads as b0, b1, b2, a1, a2: the standard's at 48 kHz, and the same curve elsewhere."""
+    k, q = math.tan(math.pi * 1681.974451 / rate), 0.707175237
+    high = 10 ** (3.999843854 / 20)
+    middle = high**0.499666774 * k / q
+    shelf = [high + middle + k * k, 2 * (k * k - high), high - middle + k * k]
+    first = np.array([*shelf, 2 * (k * k - 1), 1 - k / q + k * k]) / (1 + k / q + k * k)
+    k, q = math.tan(math.pi * 38.13547088 / rate), 0.500327037
+    poles = np.array([2 * (k * k - 1), 1 - k / q + k * k]) / (1 + k / q + k * k)
+    return np.array([first, [1, -2, 1, *poles]])
+
+
+@functools.cache
+def interpolators() -> Samples:
+    """For each tap, its weight at each of 16 points from the middle sample towards the next."""
+    distances = np.arange(PEAK_TAPS)[:, None] - (PEAK_TAPS // 2 - 1) - np.arange(WIDTH) / WIDTH
+    window = np.i0(5 * np.sqrt(1 - (2 * distances / PEAK_TAPS) ** 2)) / np.i0(5)
+    table = lanes.zeros(distances.shape, np.dtype(np.float32))
+    table[:] = np.sinc(distances) * window
+    return table.ravel()
+
+
+@step
+def peak_between(around: Floats1, table: Real1, worth_finding: float) -> np.float32:
+    """The largest size between the two middle ones of `PEAK_TAPS` samples.
+
+    If both are under half of `worth_finding`, that is taken to be out of reach, and not looked for.
+    """
+    larger = max(abs(around[PEAK_TAPS // 2 - 1]), abs(around[PEAK_TAPS // 2]))
+    if 2 * larger <= worth_finding:
+        return np.float32(larger)
+    points = lanes.as_real(0)
+    for tap in range(PEAK_TAPS):
+        points += table[tap] * around[tap]
+    return np.float32(lanes.largest(lanes.at_least(points, 0 - points)))
+
+
+@kernel
+def _measure(
+    samples: ReadOnlyFloats2,
+    position: int,
+    rate: int,
+    filters: Doubles2,
+    table: Real1,
+    states: Doubles2,
+    rows: Floats2,
+    blocks: Floats2,
+) -> int:
+    """Returns how many blocks it has completed."""
+    mode = flush_denormals()
+    count = 0
+    for channel in range(len(states)):
+        state, row = states[channel], rows[channel]
+        fresh = row[PEAK_TAPS - 1 :]
+        for n in range(len(samples)):
+            sample = samples[n, channel]
+            fresh[n] = sample if abs(sample) <= _LARGEST else 0
+        peak, clipped = np.float32(state[_PEAK]), 0
+        for n in range(len(samples)):
+            size = abs(fresh[n])
+            clipped += size >= _FULL_SCALE
+            peak = max(peak, size, peak_between(row[n:], table, peak))
+        state[_PEAK] = peak
+        state[_CLIPPED] += clipped
+
+        count = start = 0
+        while start < len(samples):
+            number = ((position + start + 1) * BLOCKS_PER_SECOND - 1) // rate
+            end = (number + 1) * rate // BLOCKS_PER_SECOND - position
+            _add_powers(fresh[start:end], filters, state)
+            if end <= len(samples):
+                for kind in range(2):
+                    blocks[count, 2 * channel + kind] = (
+                        state[_WEIGHTED + kind] * BLOCKS_PER_SECOND / rate
+                    )
+                    state[_WEIGHTED + kind] = 0
+                count += 1
+            start = end
+    restore_denormals(mode)
+    return count
+
+
+@step
+def _add_powers(samples: Floats1, filters: Doubles2, state: Any) -> None:
+    """The biquads are in transposed direct form II."""
+    b0, b1, b2, a1, a2 = filters[0, 0], filters[0, 1], filters[0, 2], filters[0, 3], filters[0, 4]
+    c1, c2 = filters[1, 3], filters[1, 4]
+    s1, s2, t1, t2 = state[0], state[1], state[2], state[3]
+    weighted, plain = state[_WEIGHTED], state[_PLAIN]
+    for n in range(len(samples)):
+        x = np.float64(samples[n])
+        y = b0 * x + s1
+        s1 = b1 * x + s2 - a1 * y
+        s2 = b2 * x - a2 * y
+        z = y + t1
+        t1 = t2 - 2 * y - c1 * z
+        t2 = y - c2 * z
+        weighted += z * z
+        plain += x * x
+    state[0], state[1], state[2], state[3] = s1, s2, t1, t2
+    state[_WEIGHTED], state[_PLAIN] = weighted, plain
+
+
+def _decibels(power: float) -> float | None:
+    return 10 * math.log10(power) if power > 0 else None
