@@ -1,6 +1,7 @@
 """A network's weights as a file. The product reads the same file, and a run resumes from it."""
 
 import json
+import subprocess
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -23,6 +24,13 @@ def save(path: Path, network: nn.Module, step: int, runs: list[dict]) -> None:
     with path.with_suffix(".part").open("wb") as file:
         np.savez(file, **arrays, about=json.dumps(about))
     path.with_suffix(".part").replace(path)
+
+
+def commit() -> str | None:
+    """Of the code that is running."""
+    describe = ["git", "describe", "--always", "--dirty", "--abbrev=12"]
+    found = subprocess.run(describe, cwd=Path(__file__).parent, capture_output=True, text=True)
+    return found.stdout.strip() or None
 
 
 def load(path: Path) -> Checkpoint:

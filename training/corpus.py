@@ -154,7 +154,7 @@ def _decode(files: dict[Path, str], index: Path) -> None:
 def _prepare(path: Path, kind: str) -> list[tuple[str, np.ndarray, float]]:
     """Each clip's source, its samples with a denoised row if it is a voice, and its SNR."""
     prepared = []
-    for source, samples in _clips(path, kind):
+    for source, samples in read_clips(path, kind):
         versions, snr = [samples / samples.std()], 0.0
         if kind not in ("noise", "music", "room"):
             denoised, snr = _denoise(versions[0])
@@ -166,7 +166,7 @@ def _prepare(path: Path, kind: str) -> list[tuple[str, np.ndarray, float]]:
     return prepared
 
 
-def _clips(path: Path, kind: str) -> list[tuple[str, np.ndarray]]:
+def read_clips(path: Path, kind: str) -> list[tuple[str, np.ndarray]]:
     """A file's sound, with the name of its source."""
     with ExitStack() as cleanup:
         source = open_source(cleanup.enter_context(path.open("rb")), path.name, print, cleanup)

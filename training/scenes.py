@@ -47,8 +47,14 @@ class Scene:
 
 
 def make_scene(
-    random: Random, corpus: Corpus, kind: str, rate: int | None = None, nearest: bool = False
+    random: Random,
+    corpus: Corpus,
+    kind: str,
+    rate: int | None = None,
+    nearest: bool = False,
+    only_speech: bool = False,
 ) -> Scene:
+    """With `only_speech`, nobody laughs, sings or cries."""
     room = _room(random, corpus, kind)
     if kind == "turns":
         said = talkers.in_turns(random, corpus, room)
@@ -56,7 +62,7 @@ def make_scene(
         said = talkers.one_behind(random, corpus, room, nearest, kind == "resumed")
     else:
         is_dry = random.random() < _SHARE_DRY.get(kind, 0)
-        said = talkers.together(random, corpus, room, kind, is_dry, nearest)
+        said = talkers.together(random, corpus, room, kind, is_dry, nearest, only_speech)
     sound = said.sound
     level = max(float((sound[:, -1] * said.evening).std()), 0.3) if sound.any() else 1.0
 

@@ -35,7 +35,13 @@ class Talkers:
 
 
 def together(
-    random: Random, corpus: Corpus, room: AnyRoom, kind: str, is_dry: bool, nearest: bool
+    random: Random,
+    corpus: Corpus,
+    room: AnyRoom,
+    kind: str,
+    is_dry: bool,
+    nearest: bool,
+    only_speech: bool,
 ) -> Talkers:
     """One talker, or two who pay no heed to each other."""
     count = 2 if random.random() < _SECOND_TALKER / (1 + is_dry) else 1
@@ -44,7 +50,7 @@ def together(
     sound = np.zeros((LENGTH, room.mics + 1), np.float32)
     for talker in range(count):
         is_unusual = kind == "voices" or (kind != "clean" and random.random() < _UNUSUAL_VOICE)
-        speech = talk(random, corpus, pause, is_unusual)
+        speech = talk(random, corpus, pause, is_unusual and not only_speech)
         if is_dry:
             arrived = _close(random, speech, room)
         elif kind == "walk" and talker == 0:

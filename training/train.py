@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import subprocess
 import time
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -121,11 +120,9 @@ class Run:
         recipe = self._recipe._asdict()
         settings = {name: recipe[name] for name in ("kinds", "chunk", "rows", "steps", "rate")}
         settings |= _given(self._arguments, ["pool", "averaging", "bfloat16", "minutes"])
-        describe = ["git", "describe", "--always", "--dirty", "--abbrev=12"]
-        found = subprocess.run(describe, cwd=Path(__file__).parent, capture_output=True, text=True)
         return {
             "recipe": self._arguments.network,
-            "commit": found.stdout.strip() or None,
+            "commit": checkpoints.commit(),
             "data": corpus.describe(self._folders),
             "settings": settings | asdict(self._loss),
             "from_step": self._start.step,

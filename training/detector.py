@@ -1,0 +1,255 @@
+"""Trains the speech detector of `auto_gain`, on what every kind of method makes of the scenes."""
+
+import argparse
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import nn
+
+from dereverb.dsp.leveling.bands import BANDS, FEATURES, BandTracker
+from dereverb.dsp.leveling.speech import UNITS, WEIGHTS
+from dereverb.dsp.stft import Analyser
+from dereverb.engine.enhancer import Enhancer
+from dereverb.engine.plan import Plan
+from dereverb.options import Options
+from training import checkpoints, corpus
+from training.corpus import RATE, Corpus
+from training.examples import FRAMES, half_precision
+from training.noises import everyday_noise, music, steady_noise
+from training.rooms import Room
+from training.scenes import BEHIND, Scene, make_scene
+from training.signals import (
+    LENGTH,
+    Random,
+    choose,
+    equalised,
+    excerpt,
+    from_decibels,
+    log_uniform,
+    normalised,
+)
+
+_KINDS = {"noise": 18, "clean": 5, "room": 9, "measured": 5, "array": 2, "turns": 8, "echo": 11}
+_KINDS |= {"behind": 5, "no speech": 37}
+_VOICE_LIKE = re.compile(r"\b(cry|sneeze|rooster|cat|sheep|cow|dog|hen|crow|pig)\b")
+_SHARE_INTERRUPTED = 0.35
+_WORD_RANGE_DB, _TURN_RANGE_DB = 25, 30  # Speech is within these of the nearest peak, and of all.
+_ROWS, _CHUNK, _RATE = 32, 330, 5e-3
+_FALSE_ALARM_WEIGHT = 3.0  # A missed frame only delays the gain, and a false one raises a noise.
+
+
+@dataclass
+class Shape:
+    units: int = UNITS
+
+
+class Detector(nn.Module):
+    shape = Shape()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.embedding = nn.Linear(FEATURES, UNITS)
+        self.lstm = nn.LSTM(UNITS, UNITS, batch_first=True)
+        self.head = nn.Linear(UNITS, 1)
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return self.head(self.lstm(self.embedding(features).relu())[0])[..., 0]
+
+
+def voice_like(folders: list[Path], is_held_out: bool) -> list[np.ndarray]:
+    """Cries, sneezes and animals. The networks may keep them, and they must not drive a gain."""
+    paths = [
+        path
+        for folder in folders
+        for path in sorted(folder.glob("noise/*"))
+        if _VOICE_LIKE.search(path.stem)
+    ]
+    sources = (each for path in paths for each in corpus.read_clips(path, "noise"))
+    return [samples for source, samples in sources if corpus.is_held_out(source) == is_held_out]
+
+
+def other_sound(random: Random, clips: Corpus, calls: list[np.ndarray]) -> np.ndarray:
+    """A scene's length of anything but speech, as (samples, 1)."""
+    room = Room(random, 1)
+    odds = {
+        "music": 25 * ("music" in clips),
+        "everyday": 25,
+        "steady": 3,
+        "alone": 25,
+        "call": 22 * bool(calls),
+    }
+    kind = choose(random, odds)
+    if kind in ("everyday", "steady"):
+        return (
+            everyday_noise(random, clips, room)
+            if kind == "everyday"
+            else steady_noise(random, room)
+        )
+    if kind == "music":
+        layers = (normalised(music(random, clips)) for _ in range(random.integers(1, 3)))
+        return normalised(equalised(random, sum(layers), 5))[:, None]
+    sound, start = np.zeros(2 * LENGTH, np.float32), round(max(random.uniform(-1, 1), 0) * RATE)
+    while start < LENGTH:
+        clip = (
+            calls[random.integers(len(calls))]
+            if kind == "call"
+            else clips.clip(random, "noise").samples
+        )
+        piece = excerpt(random, clip, LENGTH // 2, log_uniform(random, 0.8, 1.25))
+        sound[start : start + len(piece)] = normalised(piece)
+        start += len(piece) + round(random.uniform(0, 1) * RATE)
+    floor = from_decibels(-random.uniform(20, 120)) * random.standard_normal(LENGTH, np.float32)
+    return (normalised(equalised(random, sound[:LENGTH], 4)) + floor)[:, None]
+
+
+def interrupted(random: Random, scene: Scene, sound: np.ndarray) -> Scene:
+    """The sound takes the talker's place for a part of the scene."""
+    start = round(max(random.uniform(-0.3, 0.7), 0) * LENGTH)
+    span = slice(start, start + round(random.uniform(0.2, 0.7) * LENGTH))
+    heard, target = scene.heard.copy(), scene.target.copy()
+    heard[span] = sound[span] * scene.level * from_decibels(random.uniform(-25, 12))
+    target[span] = 0
+    return replace(scene, heard=heard, target=target)
+
+
+def detector_scene(random: Random, clips: Corpus, calls: list[np.ndarray]) -> Scene:
+    kind = choose(random, _KINDS)
+    if kind == "no speech":
+        level = from_decibels(-random.uniform(18, 55))
+        heard = np.float32(other_sound(random, clips, calls) * level)
+        return Scene(kind, RATE, 1, heard, np.zeros(LENGTH, np.float32), level)
+    scene = make_scene(random, clips, kind, RATE, nearest=kind in BEHIND, only_speech=True)
+    if scene.heard.shape[1] == 1 and random.random() < _SHARE_INTERRUPTED:
+        return interrupted(random, scene, other_sound(random, clips, calls))
+    return scene
+
+
+def _options(random: Random, scene: Scene) -> Options:
+    network = {"method": "smif-net", "strength": choose(random, {1.0: 6, 0.6: 1, 0.3: 3})}
+    untrained = {"wpe": 1, "none": 2} if scene.mics == 1 else {"smif": 2, "smif-beam": 1}
+    if scene.nearest:
+        options = network | {"voices": "nearest"}
+    elif random.random() < 0.5:
+        options = network
+    else:
+        options = {"method": choose(random, untrained), "denoise": random.random() < 0.2}
+    playback = [scene.mics] if scene.heard.shape[1] > scene.mics else None
+    return Options(**options, playback=playback, layout="array")
+
+
+def observe(random: Random, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """The features of `FRAMES` frames, and whether a wanted talker speaks in each."""
+    plan = Plan.make(RATE, scene.heard.shape[1], _options(random, scene))
+    analyser = Analyser(plan.framing, plan.mics + plan.playback)
+    enhancer = Enhancer(plan, lambda _: None)
+    bands = BandTracker(plan.framing, scene.mics)
+    features = []
+    for start in range(0, FRAMES * plan.framing.hop, analyser.room):
+        spectra = analyser.process(scene.heard[start : start + analyser.room])
+        bands.hear(spectra)
+        features.append(bands.features(enhancer.process(spectra)))
+    return half_precision(np.concatenate(features)), _labels(scene, plan.framing.hop)
+
+
+def _labels(scene: Scene, hop: int) -> np.ndarray:
+    """Gaps inside a word count as speech."""
+    even = scene.target * scene.evening / scene.level
+    powers = np.square(even[: FRAMES * hop]).reshape(FRAMES, hop).mean(axis=1)
+    levels = 10 * np.log10(np.convolve(powers, [0.1, 0.4, 0.4, 0.1])[:FRAMES] + 1e-12)
+    is_speech = levels > ndimage.maximum_filter1d(levels, 80) - _WORD_RANGE_DB
+    is_speech &= levels > 6 - _TURN_RANGE_DB
+    return is_speech | ndimage.binary_closing(is_speech, np.ones(8))
+
+
+def make_examples(
+    clips: Corpus, calls: list[np.ndarray], count: int, seed: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    random = np.random.default_rng(seed)
+    scenes = (detector_scene(random, clips, calls) for _ in range(count))
+    features, labels = zip(*(observe(random, scene) for scene in scenes), strict=True)
+    return torch.from_numpy(np.array(features)), torch.from_numpy(np.array(labels))
+
+
+def fit(features: torch.Tensor, labels: torch.Tensor, steps: int) -> Detector:
+    torch.manual_seed(0)
+    detector = Detector()
+    optimiser = torch.optim.AdamW(detector.parameters(), _RATE, weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimiser, _RATE, total_steps=steps, pct_start=0.1
+    )
+    weights = torch.where(_is_far(labels), _FALSE_ALARM_WEIGHT, 1.0)
+    for _ in range(steps):
+        rows = torch.randint(len(features), (_ROWS,))
+        # A third begin as the stream does, whose first seconds are unlike the rest.
+        start = max(int(torch.randint((_CHUNK - FRAMES) // 2, FRAMES - _CHUNK + 1, ())), 0)
+        part = slice(start, start + _CHUNK)
+        logits = detector(_varied(features[rows, part].float()))
+        wanted = labels[rows, part].float()
+        loss = nn.functional.binary_cross_entropy_with_logits(logits, wanted, weights[rows, part])
+        optimiser.zero_grad()
+        loss.backward()
+        nn.utils.clip_grad_norm_(detector.parameters(), 1)
+        optimiser.step()
+        schedule.step()
+    return detector
+
+
+def _varied(features: torch.Tensor) -> torch.Tensor:
+    """As through another microphone, so that no scene is learnt by heart."""
+    knots = torch.randn(len(features), 1, 6) * 0.2
+    features[..., :BANDS] += nn.functional.interpolate(knots, BANDS, mode="linear")
+    features[..., :-1] += 0.08 * torch.randn(len(features), 1, FEATURES - 1)
+    return features
+
+
+def _is_far(labels: torch.Tensor) -> torch.Tensor:
+    """The frames that are a quarter of a second from any speech."""
+    return nn.functional.max_pool1d(labels.float(), 41, 1, 20) == 0
+
+
+@torch.no_grad()
+def score(detector: Detector, features: torch.Tensor, labels: torch.Tensor) -> str:
+    found = detector(features.float()) > 0
+    return (
+        f"{found[labels].float().mean():.1%} of speech frames found, and "
+        f"{found[_is_far(labels)].float().mean():.1%} of those a quarter second from any"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
+    parser.add_argument("work", type=Path, help="for the decoded audio")
+    parser.add_argument("--also", type=Path, nargs="+", default=[], help="more folders of audio")
+    parser.add_argument("--scenes", type=int, default=3600)
+    parser.add_argument("--steps", type=int, default=14_000)
+    parser.add_argument("--weights", type=Path, default=WEIGHTS)
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    folders = [arguments.audio, *arguments.also]
+    settings = {"kinds": _KINDS, "scenes": arguments.scenes, "steps": arguments.steps}
+    run = {"commit": checkpoints.commit(), "data": corpus.describe(folders), "settings": settings}
+    clips, held_out = corpus.load(folders, arguments.work)
+    detector = fit(
+        *make_examples(clips, voice_like(folders, False), arguments.scenes, 0), arguments.steps
+    )
+    checkpoints.save(arguments.weights, detector, arguments.steps, [run])
+    print(
+        "held out:",
+        score(
+            detector,
+            *make_examples(held_out, voice_like(folders, True), arguments.scenes // 16 + 1, 1),
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()
