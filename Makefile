@@ -12,9 +12,10 @@ SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
 QUICK := test_routes_agree.py engine/test_stream.py dsp/test_stages.py dsp/test_stft.py \
 	dsp/methods/test_smif.py dsp/methods/test_net.py audio/read recordings/test_files.py \
-	server/streams/test_session.py server/uploads server/test_file_processes.py releases/test_jobs.py
+	server/streams/test_session.py server/listening/test_utterances.py \
+	server/uploads server/test_file_processes.py releases/test_jobs.py
 
-.PHONY: run test test-quick test-core lint bench weights sample lock
+.PHONY: run test test-quick test-core lint bench weights detector sample lock
 
 # With WHISPER_MODEL, such as base, it transcribes with that model, which is fetched once.
 WHISPER_MODEL ?= $(DEREVERB_ASR_MODEL)
@@ -51,6 +52,10 @@ weights: .venv/for-training $(ALSO)
 	$(TRAIN) $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO)) --network $(NETWORK) $(TRAINING)
 	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/$(NETWORK).npz $(NETWORK) \
 		$(if $(WEIGHTS),--weights $(WEIGHTS))
+
+# The speech detector of auto_gain. Train it after smif-net, whose output it learns to read.
+detector: .venv/for-training $(ALSO)
+	$(BIN)/python -m training.detector $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO))
 
 # Studio speech, which NIST put in the public domain.
 build/nist: | $(BIN)/python

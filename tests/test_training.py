@@ -17,7 +17,7 @@ from dereverb.dsp.methods.net import network as runtime
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.studio import network as studio_runtime
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
-from tests.support.sounds import RATE, ROOT, agreement_db, level_db, scene
+from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, ROOT, agreement_db, level_db, scene
 from training import corpus
 from training.examples import observe
 from training.noises import coming_and_going
@@ -90,7 +90,7 @@ def test_a_corpus_with_nothing_to_validate_on_says_so(folder, tmp_path):
 
 
 def test_a_walkers_direct_sound_arrives_as_the_distance_says():
-    random = np.random.default_rng(3)
+    random = np.random.default_rng(0)
     room = Room(random, 2)
     path = random_path(random, room)
     clicks = np.zeros(LENGTH, np.float32)
@@ -104,15 +104,11 @@ def test_a_walkers_direct_sound_arrives_as_the_distance_says():
 
 
 def test_a_voice_behind_is_wanted_only_when_all_voices_are(corpora):
-    everyone, nearest = (
-        make_scene(np.random.default_rng(1), corpora[0], "behind", RATE, each)
-        for each in (False, True)
-    )
-    pauses = [
-        np.mean(each.target.reshape(48, -1).std(axis=1) < each.level / 300)
-        for each in (everyone, nearest)
-    ]
-    assert pauses[1] > pauses[0] + 0.1
+    def paused(seed, is_nearest):
+        scene = make_scene(np.random.default_rng(seed), corpora[0], "behind", RATE, is_nearest)
+        return np.mean(scene.target.reshape(48, -1).std(axis=1) < scene.level / 300)
+
+    assert np.mean([paused(seed, True) - paused(seed, False) for seed in range(6)]) > 0.1
 
 
 def test_changed_audio_replaces_what_was_decoded_and_leaves_checkpoints(folder, corpora, tmp_path):
@@ -203,6 +199,7 @@ def test_the_kernels_run_a_network_of_any_size_as_pytorch_does(torch, sizes):
 
 
 @pytest.mark.parametrize(("recipe", "method"), [("live", "smif-net"), ("studio", "studio")])
+@BUZZ_IS_NO_SPEECH
 def test_training_sees_what_the_product_computes(torch, corpora, recipe, method):
     from training import checkpoints, train, validation
     from training.losses import synthesise

@@ -100,8 +100,9 @@ def _save(figure: Figure, path: Path) -> str:
 def main() -> None:
     learned = report.clips, report.network, report.whisper, report.front_ends, report.loudspeaker
     conversations = report.two_rooms, report.voice_behind, report.walking, report.buzz
+    publishing = report.levels, report.levelled_words, report.music
     untrained = scores, noise, motion, convergence, recordings
-    parts = {part.__name__: part for part in (*learned, *conversations, *untrained)}
+    parts = {part.__name__: part for part in (*learned, *conversations, *publishing, *untrained)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="holds speech/, rooms/ and recordings/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
@@ -113,10 +114,14 @@ def main() -> None:
         help="the peers take most of the time",
     )
     parser.add_argument("--output", type=Path, default=Path("build/quality"), help="for the plots")
+    parser.add_argument(
+        "--music", type=Path, nargs="+", default=[], help="folders of jingles or applause"
+    )
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()
     if not (arguments.folder / "speech/transcripts.tsv").exists():
         parser.error("the folder has no speech/transcripts.tsv: docs/results.md gives its layout")
+    parts["music"] = functools.partial(report.music, folders=arguments.music)
     arguments.output.mkdir(parents=True, exist_ok=True)
     os.environ["OPENBLAS_NUM_THREADS"] = "1"
 

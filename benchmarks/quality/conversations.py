@@ -91,9 +91,12 @@ def buzz(folder: Path, case: Case) -> float:
     return float(-20 * np.log10(abs(heard[speech] @ alone[speech]) / np.sum(alone[speech] ** 2)))
 
 
-def two_rooms(folder: Path, number: int, has_host: bool = True) -> Scene:
+def two_rooms(
+    folder: Path, number: int, has_host: bool = True, quieter: float | None = None
+) -> Scene:
     """The host opens. The turns are the guest's."""
-    room, quieter = _GUESTS[number]
+    room, usual = _GUESTS[number]
+    quieter = usual if quieter is None else quieter
     host, visitor = (np.concatenate(_said_by(folder, 2 * number + n)[0]) for n in range(2))
     host, visitor = (np.resize(each, (_TURNS, _TURN)) for each in (host, visitor))
     level = LEVEL * 10 ** (-quieter / 20)

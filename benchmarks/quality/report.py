@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from benchmarks.quality import conversations, echo, experiments, metrics, public
+from benchmarks.quality import conversations, echo, experiments, metrics, public, publishing
 from benchmarks.quality.experiments import DIRECT, Case
 from benchmarks.quality.systems import DEEP_FILTER, FOR_RECOGNITION, NARA_ONLINE, REHEARSED
 from benchmarks.tables import table
@@ -90,6 +90,48 @@ def walking(measure: Measure, _: Path) -> str:
 def buzz(measure: Measure, _: Path) -> str:
     results = measure(conversations.buzz, (Case("buzz", s) for s in (DEEP_FILTER, *_NETWORKS)))
     return f"Mains buzz under speech: dB down\n\n{grid(results, '{:.0f}'.format)}"
+
+
+def levels(measure: Measure, _: Path) -> str:
+    files, live = (
+        ["studio", "smif-net", "wpe"],
+        ["smif-net, live", "smif-net at 0.3, live", "wpe, live"],
+    )
+    columns = [
+        ("Talkers 15 dB apart, in LU", publishing.talkers_apart, files + live, "{:.1f}"),
+        ("LU off the target", publishing.off_target, live, "{:.1f}"),
+        ("Noises raised, of 30", publishing.noise_raised, files + live, "{}"),
+        ("Change in PESQ", publishing.quality_change, files + live, "{:+.2f}"),
+        (
+            "Commands heard, of 10: without / with",
+            publishing.commands_heard,
+            live,
+            "{0[0]} / {0[1]}",
+        ),
+    ]
+    cells = {
+        case: text.format(result)
+        for title, experiment, systems, text in columns
+        for case, result in measure(experiment, (Case(title, system) for system in systems)).items()
+    }
+    return f"auto_gain\n\n{grid(cells, str)}"
+
+
+def levelled_words(measure: Measure, _: Path) -> str:
+    cases = (
+        Case("Word errors: without / with", system) for system in (_ROUTE, "smif-net at 0.3, live")
+    )
+    results = measure(publishing.word_errors, cases)
+    return "auto_gain\n\n" + grid(results, "{0[0]:.1%} / {0[1]:.1%}".format)
+
+
+def music(measure: Measure, _: Path, folders: Iterable[Path] = ()) -> str:
+    cases = [Case(str(folder), system) for folder in folders for system in _NETWORKS]
+    kept = measure(publishing.jingles, cases)
+    speech = measure(publishing.speech_bypassed, (Case("speech", system) for system in _NETWORKS))
+    found = grid(kept, "{0[1]} of {0[0]}, and speech taken in {0[2]}".format) if kept else ""
+    harmed = grid(speech, "{0[1]} of {0[0]}".format)
+    return f"bypass=auto: sounds found\n\n{found}\nClips in which speech is bypassed\n\n{harmed}"
 
 
 def whisper(measure: Measure, _: Path) -> str:

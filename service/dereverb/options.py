@@ -39,6 +39,7 @@ LayoutName = Literal["auto", "array", "separate", "surround"]
 # See the word error rates in docs/results.md.
 FOR_RECOGNITION: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
 FOR_TRANSCRIPTION: Mapping[str, Any] = {"method": "studio", "strength": 0.6}  # The same, for files.
+FOR_LISTENING: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
 Channels = Sequence[int] | int | str  # Such as [0, 1], 0 or "0,1".
 
 
@@ -67,6 +68,7 @@ class StreamOptions(TypedDict, total=False):
     denoise: bool
     output_rate: int | None
     gain_db: float
+    auto_gain: bool
     t60: float | None
     ctf_length: int | None
     step_size: float
@@ -156,6 +158,9 @@ class Options(BaseModel):
         description="Channels that carry what the device's loudspeaker plays, such as 5 or 6,7.",
     )
     gain_db: float = Field(0, ge=-60, le=60, description="A fixed gain, in dB.")
+    auto_gain: bool = Field(
+        False, description="Bring each talker's speech to -23 LUFS, with a limiter."
+    )
     track: int | None = Field(
         None, ge=0, description="Files: the sound track, from 0. By default, all that differ."
     )
@@ -192,9 +197,13 @@ class Options(BaseModel):
     @field_validator("mics", "playback", mode="before")
     @classmethod
     def _split_channels(cls, channels: object) -> object:
-        if isinstance(channels, str):
-            return channels.split(",")
-        return (channels,) if isinstance(channels, int) else channels
+        if isinstance(channels, str | int | float):
+            channels = str(channels).split(",")
+        if isinstance(channels, list | tuple) and not (
+            channels and all(map(_is_channel, channels))
+        ):
+            raise ValueError("Give channels by number, from 0, such as 0 for the left, or 1,2,3,4")
+        return channels
 
     @property
     def bypass_spans(self) -> list[tuple[float, float]]:
@@ -233,7 +242,7 @@ class Options(BaseModel):
 
 def parse_spans(text: str) -> list[tuple[float, float]]:
     """Times are seconds, or m:s or h:m:s. A span without an end lasts to the recording's."""
-    spans = []
+    spans: list[tuple[float, float]] = []
     for part in (each for each in _parts(text) if each != _AUTO):
         found = _SPAN.fullmatch(part)
         if not found or len(spans) == _MAX_SPANS:
@@ -250,6 +259,10 @@ def parse_spans(text: str) -> list[tuple[float, float]]:
 def spans_as_text(spans: Iterable[tuple[float, float]]) -> str:
     """As `bypass` takes them."""
     return ",".join(f"{round(start, 2):.10g}-{round(end, 2):.10g}" for start, end in spans)
+
+
+def _is_channel(value: object) -> bool:
+    return re.fullmatch(r"\s*\+?\d+(\.0*)?\s*", str(value), re.ASCII) is not None
 
 
 def _parts(text: str) -> list[str]:

@@ -42,10 +42,16 @@ def test_the_sample_type_follows_the_input(write, tmp_path, subtype, in_flac):
         assert np.abs(enhanced - expected).max() <= (2**-8 if "8" in kind else 2**-16)
 
 
-@pytest.mark.parametrize("name", ["out.wav", "out.flac"])
-def test_a_recording_of_no_samples(write, tmp_path, name):
-    report = dereverb.enhance_file(write("in.wav", room()[:0]), tmp_path / name)
-    assert (report.seconds, soundfile.info(tmp_path / name).samplerate) == (0, RATE)
+def test_a_recording_of_no_samples_gives_an_empty_wav(write, tmp_path):
+    report = dereverb.enhance_file(write("in.wav", room()[:0]), tmp_path / "out.wav")
+    assert (report.seconds, soundfile.info(tmp_path / "out.wav").samplerate) == (0, RATE)
+
+
+@pytest.mark.parametrize("name", ["out.flac", "out.mp3", "out.m4a", "out.opus"])
+def test_a_format_that_cannot_be_empty_says_so_and_leaves_no_file(write, tmp_path, name):
+    with pytest.raises(dereverb.AudioError, match="Ask for wav"):
+        dereverb.enhance_file(write("in.wav", room()[:0]), tmp_path / name)
+    assert [each.name for each in tmp_path.iterdir()] == ["in.wav"]
 
 
 @pytest.mark.parametrize("name", ["linear16", "linear24", "linear32"])

@@ -1,5 +1,6 @@
 """The report, and the music that it finds."""
 
+import contextlib
 import json
 import os
 import pty
@@ -16,7 +17,7 @@ from dereverb.dsp.loudness import Meter
 from dereverb.recordings.removal import erased_spans
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
-from tests.support.sounds import RATE, codes, files_in, level_db, room, wav_bytes
+from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, codes, files_in, level_db, room, wav_bytes
 
 
 def measured(samples, rate, pieces=1):
@@ -102,14 +103,16 @@ def test_every_route_gives_the_same_report(server, tmp_path):
 
 def test_a_terminal_gets_a_few_plain_lines_and_a_pipe_none(tmp_path):
     (tmp_path / "in.wav").write_bytes(wav_bytes(room(2.0, 2)))
-    arguments = "process", tmp_path / "in.wav", tmp_path / "out.wav", "--loudness=-20"
+    arguments = "process", tmp_path / "in.wav", tmp_path / "out.wav", "--loudness=-26"
     ours, theirs = pty.openpty()
     subprocess.run([DEREVERB, *arguments], stderr=theirs, check=True)
-    shown = os.read(ours, 1 << 16).decode()
-    for each in ours, theirs:
-        os.close(each)
+    os.close(theirs)
+    shown = ""
+    with os.fdopen(ours, errors="replace") as terminal, contextlib.suppress(OSError):  # Its end.
+        for line in terminal:
+            shown += line
     assert "Found 0:02 of sound, in 2 microphones." in shown
-    assert "After:  -20.0 LUFS, true peak" in shown
+    assert "After:  -26.0 LUFS, true peak" in shown
     assert run(*arguments).stderr == ""
 
 
@@ -160,6 +163,7 @@ def test_auto_keeps_the_music_sample_for_sample_and_cleans_the_rest(episode, opt
     assert np.array_equal(kept[: 5 * RATE], enhanced(episode, **options)[0][: 5 * RATE])
 
 
+@BUZZ_IS_NO_SPEECH
 def test_with_a_loudness_a_bypassed_span_keeps_its_balance_with_the_speech():
     heard = room(9.0, 1)[:, 0].copy()
     heard[: 2 * RATE] = np.sin(np.arange(2 * RATE) * 0.3) * 0.03
@@ -177,9 +181,11 @@ def test_noise_that_goes_on_behind_the_speech_is_no_jingle():
     words = np.tile(np.float32([1, 1, 1, 0, 0]), 20)
     speech = np.concatenate([words, np.zeros(60, np.float32), words]) / 100
     noise = np.full(len(speech), 0.003, np.float32)
-    assert erased_spans(speech + noise, speech + noise / 1000) == []
+    assert erased_spans(speech + noise, speech + noise / 1000, speech > 0) == []
     noise[:100] = noise[160:] = 1e-6
-    assert erased_spans(speech + noise, speech + noise / 1000) == [(10, 16)]
+    assert erased_spans(speech + noise, speech + noise / 1000, speech > 0) == [
+        (10, pytest.approx(16, abs=0.11))
+    ]
 
 
 def test_a_span_past_the_end_draws_a_warning():

@@ -5,6 +5,8 @@ import io
 from pathlib import Path
 
 import numpy as np
+import pyloudnorm
+import pytest
 import soundfile
 from scipy.signal import fftconvolve
 
@@ -15,6 +17,8 @@ SAMPLE = ROOT / "clients/browser/sample.wav"
 RATE = 16_000
 METHODS = ["smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "studio"]
 LIVE_METHODS = METHODS[:5]
+# The speech detector knows real voices, and may take `scene`'s buzz for music that was removed.
+BUZZ_IS_NO_SPEECH = pytest.mark.filterwarnings("ignore:Loud sound with no speech in it")
 
 
 @functools.cache
@@ -82,3 +86,21 @@ def enhance(samples, rate=RATE, **options):
 
 def codes(warnings):
     return [warning.code for warning in warnings]
+
+
+def streamed(samples, rate=RATE, size=None, **options):
+    """As a live stream gives it, in blocks of this size."""
+    samples = np.reshape(samples, (len(samples), -1))
+    stream = dereverb.Stream(rate, samples.shape[1], on_warning=lambda _: None, **options)
+    blocks = np.split(samples, range(size or len(samples), len(samples), size or len(samples)))
+    return np.concatenate([*map(stream.process, blocks), stream.flush()])
+
+
+def lufs(samples, rate=RATE):
+    return pyloudnorm.Meter(rate).integrated_loudness(np.asarray(samples, float))
+
+
+@functools.cache
+def sample_speech():
+    """The page's sample, which a recogniser understands: 4 microphones."""
+    return soundfile.read(SAMPLE, dtype="float32")[0]

@@ -1,13 +1,15 @@
 """Opens a container with FFmpeg, and never anything that the container names."""
 
-import os
 from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, BinaryIO
 
 import av
+import numpy as np
 from av.container import InputContainer
 
+from dereverb.audio.seeking import FileView
+from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError
 
 # Only containers that hold their own media: a playlist could name other files, or the network.
@@ -25,7 +27,7 @@ def open_media(file: BinaryIO, name: str, cleanup: ExitStack) -> InputContainer:
     is_old = int(av.__version__.split(".")[0]) < 19
     leniency: dict[str, Any] = {"metadata_errors": "replace"} if is_old else {}
     try:
-        container: InputContainer = av.open(_View(file), "r", options=dict(_LIMITS), **leniency)
+        container: InputContainer = av.open(FileView(file), "r", options=dict(_LIMITS), **leniency)
     except (av.FFmpegError, OSError, ValueError):
         raise AudioError(
             "unreadable_audio",
@@ -37,10 +39,17 @@ def open_media(file: BinaryIO, name: str, cleanup: ExitStack) -> InputContainer:
 
 
 def layout_for(channels: int, speakers: Sequence[str]) -> str:
-    """FFmpeg's description of the channels. Without names, it is its default for their number."""
+    """FFmpeg's description of the channels. Its default for three or more would have an LFE."""
     if channels > 2 and speakers and all(name.isalpha() and name != "NONE" for name in speakers):
         return "+".join(speakers)
-    return f"{channels}c" if channels <= 8 else f"{channels}C"
+    return f"{channels}c" if channels <= 2 else f"{channels}C"
+
+
+def as_samples(frame: av.AudioFrame) -> Samples:
+    """Of interleaved floats."""
+    channels = frame.layout.nb_channels
+    floats = np.frombuffer(memoryview(frame.planes[0]), np.float32, frame.samples * channels)
+    return floats.reshape(-1, channels).copy()
 
 
 def is_cover(stream: av.VideoStream) -> bool:
@@ -54,25 +63,3 @@ def video_stream_of(container: InputContainer) -> av.VideoStream | None:
 def start_time_of(container: InputContainer) -> float:
     """The time, on the container's clock, at which a player starts."""
     return max(container.start_time or 0, 0) / av.time_base
-
-
-class _View:
-    """A file with a position of its own, and no name, so that FFmpeg goes by the content alone."""
-
-    def __init__(self, file: BinaryIO) -> None:
-        self._file, self._position = file, 0
-
-    def read(self, size: int) -> bytes:
-        self._file.seek(self._position)
-        data = self._file.read(size)
-        self._position += len(data)
-        return data
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        if whence == os.SEEK_CUR:
-            offset, whence = self._position + offset, os.SEEK_SET
-        self._position = self._file.seek(offset, whence)
-        return self._position
-
-    def tell(self) -> int:
-        return self._position

@@ -6,7 +6,7 @@ fed from a socket; and it misreads ALSA's 24 bits in 4 bytes. So plain PCM is re
 
 import re
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -62,9 +62,20 @@ class Header:
     @property
     def speakers(self) -> tuple[str, ...]:
         is_extensible = self.fmt.startswith(b"\xfe\xff")
-        mask = int.from_bytes(self.fmt[20:24], "little") * is_extensible
-        named = tuple(name for bit, name in enumerate(SPEAKERS) if mask >> bit & 1)
-        return named if self.format and len(named) == self.format.channels else ()
+        mask = int.from_bytes(self.fmt[20:24], "little") if is_extensible else 0
+        return speakers_in(mask, self.format.channels) if self.format else ()
+
+
+def speakers_in(mask: int, channels: int) -> tuple[str, ...]:
+    named = tuple(name for bit, name in enumerate(SPEAKERS) if mask >> bit & 1)
+    return named if len(named) == channels else ()
+
+
+def mask_of(speakers: Sequence[str]) -> int:
+    """Zero says that no channel is for any loudspeaker."""
+    return (
+        sum(1 << SPEAKERS.index(name) for name in speakers) if set(speakers) <= set(SPEAKERS) else 0
+    )
 
 
 def is_chunk_id(data: bytes) -> bool:
@@ -145,6 +156,16 @@ def pack_chunks(chunks: Iterable[Chunk], order: str = "<") -> bytes:
     )
 
 
+def unpack_chunks(data: bytes) -> Iterator[Chunk]:
+    """Those inside a list."""
+    position = 0
+    while position + 8 <= len(data):
+        name, size = struct.unpack_from("<4sI", data, position)
+        position += 8 + size
+        yield name, data[position - size : position]
+        position += padding_after(size, data[position : position + 4])
+
+
 def _fmt_chunk(pcm_format: Format, speakers: Sequence[str]) -> bytes:
     encoding, rate, stride = pcm_format.encoding, pcm_format.sample_rate, pcm_format.frame_bytes
     tags = {law: tag for tag, law in _LAWS.items()}
@@ -152,10 +173,7 @@ def _fmt_chunk(pcm_format: Format, speakers: Sequence[str]) -> bytes:
     fields = struct.pack("<HIIHH", pcm_format.channels, rate, rate * stride, stride, bits)
     if pcm_format.channels <= 2:
         return struct.pack("<H", tag) + fields + bytes(2 * (tag != _PCM))
-    mask = (
-        sum(1 << SPEAKERS.index(name) for name in speakers) if set(speakers) <= set(SPEAKERS) else 0
-    )
-    extension = struct.pack("<HHII", 22, bits, mask, tag) + _SUBFORMAT_TAIL
+    extension = struct.pack("<HHII", 22, bits, mask_of(speakers), tag) + _SUBFORMAT_TAIL
     return struct.pack("<H", _EXTENSIBLE) + fields + extension
 
 

@@ -4,6 +4,8 @@ import os
 import stat
 from typing import BinaryIO
 
+_BLOCK = 1 << 20
+
 
 def can_seek(file: BinaryIO) -> bool:
     """On Windows, a pipe says that it can, and a seek on it then does nothing."""
@@ -11,6 +13,48 @@ def can_seek(file: BinaryIO) -> bool:
         return file.seekable() and not stat.S_ISFIFO(os.fstat(file.fileno()).st_mode)
     except OSError:  # It has no descriptor, and so is in memory.
         return file.seekable()
+
+
+def splice(file: BinaryIO, start: int, end: int, data: bytes) -> None:
+    """Puts `data` in place of a part that is no longer than it, and moves what follows along."""
+    growth = len(data) - (end - start)
+    assert growth >= 0
+    unmoved = file.seek(0, os.SEEK_END) if growth else end
+    while unmoved > end:
+        size = min(unmoved - end, _BLOCK)
+        unmoved = file.seek(unmoved - size)
+        block = file.read(size)
+        file.seek(unmoved + growth)
+        file.write(block)
+    file.seek(start)
+    file.write(data)
+
+
+class FileView:
+    """A file with a position of its own, so that several readers can share one.
+
+    It has no name, so a library goes by the content alone.
+    """
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._position = 0
+
+    def read(self, size: int) -> bytes:
+        self._file.seek(self._position)
+        data = self._file.read(size)
+        self._position += len(data)
+        return data
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """A damaged header may point anywhere, and libsndfile's callback cannot raise."""
+        size = self._file.seek(0, os.SEEK_END)
+        origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: size}[whence]
+        self._position = min(max(origin + offset, 0), size)
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
 
 
 class ErrorCapturingFile:

@@ -22,8 +22,10 @@ _GATING_BLOCKS = 4
 _SPEAKER_WEIGHTS = {"LFE": 0, "LFE2": 0, "BL": 1.41, "BR": 1.41, "BC": 1.41, "SL": 1.41, "SR": 1.41}
 _FULL_SCALE = 1 - 2.0**-15
 _LARGEST = 2.0**31
-# What a meter holds for each channel: its filters' state, the sums of a block, and two totals.
-_WEIGHTED, _PLAIN, _PEAK, _CLIPPED = range(4, 8)
+# What a meter holds for each channel: its filters' state, the sums of a block, and totals. The
+# last are the highest and the lowest sample, and how many have stayed at each.
+_WEIGHTED, _PLAIN, _PEAK, _CLIPPED, _EXTREMES, _, _HELD, _, _STATE = range(4, 13)
+_QUIETEST_CLIP, _FEWEST_CLIPPED = 0.003, 8
 
 Doubles2 = Annotated[Any, types.float64[:, ::1]]
 
@@ -37,7 +39,7 @@ class Meter:
             [_SPEAKER_WEIGHTS.get(each, 1) for each in speakers] or [1] * channels
         )
         self._filters = k_weighting(rate)
-        self._state = np.zeros((channels, _CLIPPED + 1))
+        self._state = np.zeros((channels, _STATE))
         self._recent = np.zeros((channels, PEAK_TAPS - 1), np.float32)
         self._blocks = [np.zeros((0, channels, 2), np.float32)]
         self._samples = 0
@@ -61,9 +63,14 @@ class Meter:
         return self._all_blocks()[..., 0]
 
     @property
+    def total_powers(self) -> Samples:
+        """K-weighted, for each block, with the channels weighted as for loudness."""
+        return np.asarray(self.powers @ self._weights)
+
+    @property
     def loudness(self) -> float | None:
         """Integrated, in LUFS. It is None for silence, and for less than 400 ms."""
-        return gated_loudness(self.powers @ self._weights)
+        return gated_loudness(self.total_powers)
 
     @property
     def true_peak(self) -> float | None:
@@ -78,8 +85,19 @@ class Meter:
 
     @property
     def clipped(self) -> float | None:
-        """The share of samples that are at full scale or past it."""
-        return float(self._state[:, _CLIPPED].mean() / self._samples) if self._samples else None
+        """The share of samples that are at full scale or past it, or else in flat tops."""
+        if not self._samples:
+            return None
+        return max(float(self._state[:, _CLIPPED].mean() / self._samples), self.flat_tops)
+
+    @property
+    def flat_tops(self) -> float:
+        """The share that stay at the highest or lowest value, as clipped ones do at any gain."""
+        extremes, held = self._state[:, _EXTREMES:_HELD], self._state[:, _HELD:]
+        is_clip = (
+            (extremes > _QUIETEST_CLIP) & (held >= _FEWEST_CLIPPED) & (held < self._samples / 3)
+        )
+        return float((held * is_clip).sum() / len(held) / max(self._samples, 1))
 
     def _all_blocks(self) -> Samples:
         self._blocks = [np.concatenate(self._blocks)]
@@ -162,9 +180,10 @@ def _measure(
         for n in range(len(samples)):
             size = abs(fresh[n])
             clipped += size >= _FULL_SCALE
-            peak = max(peak, size, peak_between(row[n:], table, peak))
+            peak = max(peak, size, peak_between(row[n:], table, float(peak)))
         state[_PEAK] = peak
         state[_CLIPPED] += clipped
+        _count_extremes(row[PEAK_TAPS - 2 : PEAK_TAPS - 1 + len(samples)], state)
 
         count = start = 0
         while start < len(samples):
@@ -181,6 +200,21 @@ def _measure(
             start = end
     restore_denormals(mode)
     return count
+
+
+@step
+def _count_extremes(samples: Floats1, state: Any) -> None:
+    """The first sample is history. A tone reaches its peak again, but does not stay there."""
+    for side in range(2):
+        extreme, held = np.float32(state[_EXTREMES + side]), state[_HELD + side]
+        for n in range(1, len(samples)):
+            value = -samples[n] if side else samples[n]
+            if value > extreme:
+                extreme = value
+                held = 0
+            elif value == extreme and (held or samples[n] == samples[n - 1]):
+                held += 1 if held else 2
+        state[_EXTREMES + side], state[_HELD + side] = extreme, held
 
 
 @step

@@ -16,6 +16,7 @@ from dereverb.dsp.types import Samples
 _HALF_WIDTH = 32  # Samples of the lower rate, on either side.
 _CUT_OFF, _KAISER_BETA = 0.93, 8.0  # Flat to 0.86 of the lower Nyquist, and 80 dB down from 1.01.
 _PHASES = 256  # Between these, the filter is interpolated.
+_PARTS = 1 << 24
 
 
 class Resampler:
@@ -59,6 +60,35 @@ class Resampler:
         _interpolate(buffer, self._filters, output, start, self._input_rate, self._output_rate)
         self._samples_out += len(output)
         return output
+
+
+class Stretcher:
+    """Makes (samples, channels) slightly longer or shorter, by a ratio that may keep changing."""
+
+    def __init__(self, channels: int) -> None:
+        self.ratio: float | None = None  # Until it has one, the samples pass as they are.
+        self.added = 0.0  # Samples.
+        self._recent = np.zeros((_HALF_WIDTH - 1, channels), np.float32)
+        self._place = 0  # Of the next output's first tap in those, in parts of a sample.
+
+    def process(self, samples: Samples) -> Samples:
+        buffer = np.concatenate([self._recent, samples])
+        if self.ratio is None:
+            self._recent = buffer[len(samples) :]
+            return samples
+        self.added += (self.ratio - 1) * len(samples)
+        stride = round(_PARTS / self.ratio)
+        count = max(((len(buffer) - 2 * _HALF_WIDTH) * _PARTS - self._place) // stride, 0)
+        output = np.empty((buffer.shape[1], count), np.float32)
+        for row, channel in zip(output, buffer.T, strict=True):
+            _interpolate(channel.copy(), _filters(1, 1), row, self._place, stride, _PARTS)
+        used, self._place = divmod(self._place + count * stride, _PARTS)
+        self._recent = buffer[used:]
+        return np.ascontiguousarray(output.T)
+
+    def flush(self) -> Samples:
+        length = 0 if self.ratio is None else _HALF_WIDTH + 1
+        return self.process(np.zeros((length, self._recent.shape[1]), np.float32))
 
 
 @functools.lru_cache(maxsize=8)

@@ -11,10 +11,11 @@ _FAULTS = {
     Health.COPY: ("duplicate_channel", "is a duplicate of channel {original}."),
 }
 _SEPARATE = (
-    "The channels hold different talkers, as in a call or a podcast, so each is enhanced alone "
-    "and then they are mixed. Set layout=separate to say so."
+    "The channels hold different talkers, as in a call or a podcast, so each is enhanced alone"
+    "{and_mixed}. Set layout=separate to say so."
 )
 _ARRAY = "The channels share their sound again, and are enhanced as one array."
+_DISTINCT_SECONDS = 2  # Channels that were no copy for so long have sounds of their own.
 _BURST, _SECONDS_PER_REPORT = 6, 30  # For each channel: this many at once, and then this often.
 
 
@@ -23,6 +24,7 @@ class ChannelReports:
 
     def __init__(self, plan: Plan, policy: ChannelPolicy, warn: OnWarning) -> None:
         self._plan, self._policy, self._warn = plan, policy, warn
+        self._seconds = self._distinct_seconds = 0.0
         # The last entry of each is for the layout.
         self._reported = [0] * (len(plan.mics) + 1)
         self._quiet_until = [0.0] * (len(plan.mics) + 1)
@@ -30,8 +32,15 @@ class ChannelReports:
     def update(self, seconds: float, is_final: bool = False) -> None:
         policy, layout = self._policy, len(self._plan.mics)
         is_separate = policy.state is State.SEPARATE
+        if Health.COPY not in policy.health.status:
+            self._distinct_seconds += seconds - self._seconds
+        self._seconds = seconds
         # A party who is not speaking is no fault.
         statuses = self._reported[:layout] if is_separate else policy.health.status.tolist()
+        statuses = [
+            Health.OK if each == Health.COPY and self._is_stereo_mix(is_final) else each
+            for each in statuses
+        ]
         for topic, status in enumerate([*statuses, is_separate]):
             backlog = max(self._quiet_until[topic] - seconds, 0)
             has_room = is_final or backlog <= (_BURST - 1) * _SECONDS_PER_REPORT
@@ -43,7 +52,10 @@ class ChannelReports:
                 if topic < layout:
                     self._warn(self._describe(topic, Health(status)))
                 elif is_separate:
-                    self._warn(StateWarning("separate_channels", _SEPARATE))
+                    and_mixed = "" if self._plan.keeps_reference else " and then they are mixed"
+                    self._warn(
+                        StateWarning("separate_channels", _SEPARATE.format(and_mixed=and_mixed))
+                    )
                 else:
                     self._warn(StateWarning("channel_recovered", _ARRAY))
         for channel, bursts in zip(self._plan.mics, policy.bursts.counts.tolist(), strict=True):
@@ -53,6 +65,12 @@ class ChannelReports:
                     "Check its cable, and the recorder's USB port and buffer size."
                 )
                 self._warn(DereverbWarning("corrupt_samples", message))
+
+    def _is_stereo_mix(self, is_final: bool) -> bool:
+        """Mono speech between stereo music is no fault, so a file's copy must last throughout."""
+        plan = self._plan
+        is_stereo_file = plan.is_file and plan.guesses_layout and len(plan.mics) == 2
+        return is_stereo_file and (not is_final or self._distinct_seconds > _DISTINCT_SECONDS)
 
     def _describe(self, mic: int, health: Health) -> StateWarning:
         """It advises no `mics` for a silent channel, which may be a party who is yet to speak."""

@@ -1,17 +1,30 @@
-"""Multichannel spectra in, mono spectra out: echo, then channels and method, then noise."""
+"""Multichannel spectra in, mono spectra out: echo, channels and method, noise, and then level."""
+
+from collections.abc import Callable
 
 from dereverb.dsp.denoise import Denoiser
 from dereverb.dsp.echo.canceller import EchoCanceller
-from dereverb.dsp.types import Spectra
-from dereverb.engine.plan import Plan
+from dereverb.dsp.leveling.live import LiveLeveler
+from dereverb.dsp.leveling.speech import SpeechDetector
+from dereverb.dsp.types import Samples, Spectra
+from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.router import ChannelRouter
 from dereverb.engine.routes import SeparateRoute
 from dereverb.errors import OnWarning
 
+# Is given what the speech detector makes of each few frames, before any gain.
+OnFrames = Callable[[Samples], object]
+
 
 class Enhancer:
-    def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool = False) -> None:
-        self._plan = plan
+    def __init__(
+        self,
+        plan: Plan,
+        warn: OnWarning,
+        starts_dry: bool = False,
+        on_frames: OnFrames | None = None,
+    ) -> None:
+        self.on_frames = on_frames
         self._canceller = None
         if plan.playback:
             self._canceller = EchoCanceller(plan.framing, len(plan.mics), len(plan.playback), warn)
@@ -19,6 +32,9 @@ class Enhancer:
             SeparateRoute(plan) if plan.has_parties else ChannelRouter(plan, warn, starts_dry)
         )
         self._denoiser = Denoiser(plan.framing.tiles) if plan.options.denoise else None
+        self._detector: SpeechDetector | None = None
+        self._leveler: LiveLeveler | None = None
+        self.configure(plan)
 
     @property
     def layout(self) -> str:
@@ -31,16 +47,36 @@ class Enhancer:
     def method_name(self) -> str:
         return self._channels.method_name
 
+    def configure(self, plan: Plan) -> None:
+        """Takes up a plan's `strength` and `auto_gain`, and keeps what it has learnt."""
+        self._plan = plan
+        self._channels.configure(plan)
+        if plan.options.auto_gain:
+            self._leveler = self._leveler or LiveLeveler(plan.framing)
+        if self._leveler:
+            self._leveler.is_enabled = plan.options.auto_gain
+        # A method that holds frames back needs the detector to have heard them all.
+        if self._leveler or self.on_frames or not METHODS[plan.method].live:
+            self._detector = self._detector or SpeechDetector(plan.framing, len(plan.mics))
+
     def process(self, spectra: Spectra) -> Spectra:
+        if self._detector:
+            self._detector.hear(spectra)
         echo = None
         if self._canceller:
             spectra, echo = self._canceller.process(spectra)
-        return self._denoised(self._channels.process(spectra, echo))
+        return self._finished(self._channels.process(spectra, echo))
 
     def flush(self) -> Spectra:
-        return self._denoised(self._channels.flush())
+        return self._finished(self._channels.flush())
 
-    def _denoised(self, spectra: Spectra) -> Spectra:
+    def _finished(self, spectra: Spectra) -> Spectra:
         if self._denoiser:
             self._denoiser.process(spectra)
+        if self._detector:
+            frames = self._detector.judge(spectra)
+            if self.on_frames:
+                self.on_frames(frames)
+            if self._leveler:
+                self._leveler.process(spectra, frames)
         return spectra

@@ -10,7 +10,8 @@ import numpy as np
 from dereverb.audio.pcm import LINEAR16
 from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import METHODS, Plan
+from dereverb.engine.output import OutputStages
+from dereverb.engine.plan import Plan, fewest_channels
 from dereverb.engine.stream import Stream
 from dereverb.engine.warm_up import Need, is_warm, need_of
 from dereverb.errors import DereverbError, OptionError
@@ -31,10 +32,7 @@ def agent_options(given: Mapping[str, Any]) -> Options:
 
 def check_options(options: Options, channels: int | None) -> Need:
     """Against this many channels, or if that is not known yet, the fewest that they could suit."""
-    playback = options.playback or ()
-    fewest_mics = METHODS[options.method].min_mics if options.method else 1
-    named = *playback, *(options.mics or ()), 2 if options.layout == "surround" else 0
-    plan = Plan.make(16_000, channels or max(max(named) + 1, fewest_mics + len(playback)), options)
+    plan = Plan.make(16_000, channels or fewest_channels(options), options)
     plan.require_live()
     return need_of(plan)
 
@@ -68,7 +66,8 @@ class FrameFilter:
         except DereverbError as error:
             _logger.error("Sound passes unchanged. %s", error)
             return
-        delay = round(self._plan.max_delay * self.format[0]) * self._frame_bytes
+        seconds = self._plan.max_delay + OutputStages(self._plan).latency
+        delay = round(seconds * self.format[0]) * self._frame_bytes
         self._output += bytes(max(delay - len(self._output) - len(self._leftover), 0))
         self._fade_frames = (
             0 if is_warm(need_of(self._plan)) else round(_FADE_SECONDS * self.format[0])

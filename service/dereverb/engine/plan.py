@@ -14,8 +14,6 @@ from dereverb.dsp.methods.passthrough import Passthrough
 from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
 from dereverb.dsp.methods.studio.method import Studio
 from dereverb.dsp.methods.wpe import Wpe
-from dereverb.dsp.resample import Resampler
-from dereverb.dsp.stages import Chain, Gain, Stage
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import (
@@ -55,6 +53,7 @@ class Plan:
     framing: Framing
     keeps_reference: bool = False  # The output is that one channel, whatever the others hold.
     frames: int | None = None  # The recording's length, if its memory is to be known exactly.
+    is_file: bool = False  # So a warning may wait for the end.
     threads: int = 1  # That a method for files may use.
 
     @classmethod
@@ -101,12 +100,9 @@ class Plan:
     def output_channels(self) -> int:
         return self.channels if self.options.keep_channels else 1
 
-    def output_stages(self) -> Chain:
-        """What follows the method, for one channel."""
-        stages: list[Stage] = [Gain(self.options.gain_db)] if self.options.gain_db else []
-        if self.output_rate != self.sample_rate:
-            stages.append(Resampler(self.sample_rate, self.output_rate))
-        return Chain(*stages)
+    def with_options(self, **changes: Any) -> "Plan":
+        """For options that do not change what runs, such as the level."""
+        return replace(self, options=self.options.model_copy(update=changes))
 
     def for_each_output(self) -> dict[int, "Plan"]:
         """The plan of a stream for each output channel that is enhanced."""
@@ -210,6 +206,14 @@ class Plan:
             if getattr(self.options, name) != Options.model_fields[name].default:
                 cure = "Use gain_db for live audio" if name == "loudness" else "Leave it out"
                 raise OptionError("invalid_option", f"{name} is for whole files only. {cure}.")
+
+
+def fewest_channels(options: Options) -> int:
+    """That these options could suit."""
+    playback = options.playback or ()
+    fewest_mics = METHODS[options.method].min_mics if options.method else 1
+    named = *playback, *(options.mics or ()), _CENTRE if options.layout == "surround" else 0
+    return max(max(named) + 1, fewest_mics + len(playback))
 
 
 def _whole(name: str, value: int) -> int:

@@ -36,6 +36,10 @@ class ChannelRouter:
     def method_name(self) -> str:
         return self._route.method_name
 
+    def configure(self, plan: Plan) -> None:
+        self._plan = plan
+        self._route.configure(plan)
+
     def process(self, spectra: Spectra, echo: Echo | None) -> Spectra:
         muted_frames, mix, changed = self._policy.observe(spectra)
         self._fallback.add(spectra, mix)

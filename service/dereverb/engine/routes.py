@@ -31,6 +31,9 @@ class ArrayRoute:
         enhanced[muted_frames:] = self._method.process(spectra[muted_frames:])
         return enhanced
 
+    def configure(self, plan: Plan) -> None:
+        self._method.set_strength(plan.options.strength)
+
     def warm_start(self, recent: Spectra) -> None:
         if self._method.live:
             self.process(recent, None)
@@ -50,6 +53,10 @@ class SeparateRoute:
     def process(self, spectra: Spectra, echo: Echo | None, muted_frames: int = 0) -> Spectra:
         outputs = [route.process(spectra, echo, muted_frames) for route in self._routes]
         return self._mixer.process(np.stack(outputs, axis=1))
+
+    def configure(self, plan: Plan) -> None:
+        for route in self._routes:
+            route.configure(plan)
 
     def warm_start(self, recent: Spectra) -> None:
         for route in self._routes:

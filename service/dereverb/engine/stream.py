@@ -1,14 +1,14 @@
 """Samples in, samples out: the one path that every front end takes."""
 
-from typing import Self, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dereverb.dsp.stages import Chain
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
 from dereverb.dsp.types import Samples
-from dereverb.engine.enhancer import Enhancer
+from dereverb.engine.enhancer import Enhancer, OnFrames
+from dereverb.engine.output import OutputStages
 from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_samples
 from dereverb.engine.silence import SilenceDetector
@@ -44,25 +44,34 @@ class Stream:
     ) -> None:
         plan = Plan.make(sample_rate, channels, Options.parse(options))
         plan.require_streaming()
-        self._open(plan, on_warning, starts_dry=False)
+        self._open(plan, on_warning, starts_dry=False, on_frames=None)
 
     @classmethod
-    def for_plan(cls, plan: Plan, on_warning: OnWarning, starts_plain: bool = False) -> Self:
+    def for_plan(
+        cls,
+        plan: Plan,
+        on_warning: OnWarning,
+        starts_plain: bool = False,
+        on_frames: OnFrames | None = None,
+    ) -> Self:
         """For the front ends, which see to the options that are for whole files."""
         stream = cls.__new__(cls)
-        stream._open(plan, on_warning, starts_dry=starts_plain)
+        stream._open(plan, on_warning, starts_plain, on_frames)
         return stream
 
-    def _open(self, plan: Plan, on_warning: OnWarning, starts_dry: bool) -> None:
+    def _open(
+        self, plan: Plan, on_warning: OnWarning, starts_dry: bool, on_frames: OnFrames | None
+    ) -> None:
+        self._on_frames = on_frames
         self._plan = plan
         self._starts_dry = starts_dry
         self._warn = WarningLog(on_warning)
         self.warnings = self._warn.seen
         self._silence = SilenceDetector(plan, self._warn)
-        self._stages = plan.output_stages()
+        self._stages = OutputStages(plan)
         self._pending = 0  # Samples taken in and not yet given out.
         self.reset()
-        if len(self.mics) == 1 and not plan.options.method:
+        if len(self.mics) == 1 and not (plan.options.method or plan.keeps_reference):
             message = (
                 "There is one channel, so single-channel WPE is used, which gains little. "
                 "For a clear gain, use method=smif-net."
@@ -138,18 +147,43 @@ class Stream:
     def rehearse(self, block: ArrayLike) -> None:
         """Warm-start on audio that is to have no output. Flush first. It raises as `process`."""
         stages = self._stages
-        self._stages = Chain()
+        self._stages = OutputStages(self._plan)
+        self._enhancer.on_frames = None
         try:
             self.process(block)
             self.flush()
         finally:
             self._stages = stages
+            self._enhancer.on_frames = self._on_frames
+
+    def configure(
+        self,
+        *,
+        strength: float | None = None,
+        gain_db: float | None = None,
+        auto_gain: bool | None = None,
+    ) -> None:
+        """Change these options without a click, and keep the room. Those not given stay.
+
+        Raises:
+            OptionError: A value is out of range. The stream is unchanged.
+        """
+        given = {"strength": strength, "gain_db": gain_db, "auto_gain": auto_gain}
+        checked = Options.parse({name: each for name, each in given.items() if each is not None})
+        self._plan = self._plan.with_options(**checked.model_dump(exclude_unset=True))
+        self._enhancer.configure(self._plan)
+        self._stages.configure(self._plan)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those in force, with the defaults that depend on the audio and the method filled in."""
+        return self._plan.options_in_force()
 
     def reset(self) -> None:
         """Forget the room, and drop any output that is still pending."""
         plan = self._plan
         self._analyser = Analyser(plan.framing, plan.mics + plan.playback)
-        self._enhancer = Enhancer(plan, self._warn, self._starts_dry)
+        self._enhancer = Enhancer(plan, self._warn, self._starts_dry, self._on_frames)
         self._synthesiser = Synthesiser(plan.framing)
         self._stages.reset()
         self._pending = 0

@@ -27,7 +27,7 @@ def warm_up(need: Need = "all") -> None:
     """Compile or load the kernels and the weights. With an empty cache, that takes a while."""
     if need == "all":
         compile_all()
-    stream = Stream(48_000, 1, method="smif-net")
+    stream = Stream(48_000, 1, method="smif-net", auto_gain=True)
     LINEAR16.encode(stream.process(LINEAR16.decode(np.ones(4800, np.int16).tobytes())))
 
 

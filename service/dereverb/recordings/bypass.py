@@ -31,6 +31,8 @@ class Bypass:
         self._position = 0
 
     def cross_fade(self, enhanced: Samples, dry: Samples) -> Samples:
+        if not self._spans:
+            return enhanced
         times = (self._position + np.arange(len(dry))) / self._rate
         self._position += len(dry)
         distance = np.full(len(dry), _FADE_SECONDS)  # To the nearest span.

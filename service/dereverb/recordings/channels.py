@@ -1,50 +1,59 @@
 """A recording's output channels, each enhanced or left dry, and kept in step with the others."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dereverb.dsp.types import Samples
+from dereverb.engine.output import OutputStages
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
 from dereverb.errors import OnWarning
+from dereverb.recordings.downmix import Downmix
+from dereverb.recordings.speech_log import SpeechLog
 from dereverb.recordings.stereo_link import StereoLink
 
 
 class _Dry:
-    """The mean of some channels, with only the output's rate and gain."""
+    """One channel, or else the mix of the microphones, with only the output's rate and gain."""
 
-    def __init__(self, plan: Plan, channels: Sequence[int]) -> None:
-        self._channels = list(channels)
-        self._stages = plan.output_stages()
+    def __init__(self, plan: Plan, channel: int | None) -> None:
+        self._channels = list(plan.mics) if channel is None else [channel]
+        self._downmix = Downmix(plan) if channel is None else None
+        self._stages = OutputStages(plan)
 
     def process(self, block: Samples) -> Samples:
         finite = np.nan_to_num(block[:, self._channels], posinf=0, neginf=0).clip(-(2**31), 2**31)
-        return self._stages.process(finite.mean(axis=1))
+        return self._stages.process(
+            self._downmix.process(finite) if self._downmix else finite[:, 0]
+        )
 
     def flush(self) -> Samples:
-        return self._stages.flush()
+        rest = self._downmix.flush() if self._downmix else np.zeros(0, np.float32)
+        return np.concatenate([self._stages.process(rest), self._stages.flush()])
 
 
 class OutputChannels:
     """As a `Stream`, but it gives (samples, channels), and for `bypass` the same dry beside it."""
 
     def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool = False) -> None:
+        plan = plan.with_options(auto_gain=False)  # A file is levelled once all of it is known.
+        plan = replace(plan, is_file=True)
         plans = plan.for_each_output()
-        # The streams hear the same microphones, so one of them speaks for all.
-        streams = {
-            channel: Stream.for_plan(
-                each, warn if n == 0 or plan.has_parties else _ignore, starts_dry
-            )
-            for n, (channel, each) in enumerate(plans.items())
-        }
-        self.streams, self._count = list(streams.values()), plan.output_channels
-        dry = [[n] for n in range(self._count)] if plan.options.keep_channels else [_downmix(plan)]
+        self.speech = {channel: SpeechLog(plan.framing) for channel in plans}
+        streams: dict[int, Stream] = {}
+        for channel, each in plans.items():
+            # An array's streams hear the same microphones, so the first warns for all.
+            its_warn = _ignore if streams and not plan.has_parties else warn
+            streams[channel] = Stream.for_plan(each, its_warn, starts_dry, self.speech[channel].add)
+        self.streams = list(streams.values())
+        self._count = plan.output_channels
+        dry = list(range(self._count)) if plan.options.keep_channels else [None]
         self._producers = [streams.get(n) or _Dry(plan, dry[n]) for n in range(self._count)]
         self._linked = list(plans) if len(plans) > 1 and not plan.has_parties else []
         self._link = StereoLink(len(self._linked), plan.output_rate)
         if plan.options.bypass or self._linked:
-            self._producers += [_Dry(plan, channels) for channels in dry]
+            self._producers += [_Dry(plan, channel) for channel in dry]
         self._waiting = [np.zeros(0, np.float32) for _ in self._producers]
 
     def process(self, block: Samples) -> tuple[Samples, Samples]:
@@ -65,12 +74,6 @@ class OutputChannels:
         if linked := self._linked:
             enhanced[:, linked] = self._link.process(enhanced[:, linked], dry[:, linked])
         return enhanced, dry
-
-
-def _downmix(plan: Plan) -> Sequence[int]:
-    """The mean of an array's microphones would be comb-filtered, so its reference stands for it."""
-    is_array = plan.options.layout == "array" or (len(plan.mics) > 2 and not plan.has_parties)
-    return plan.mics[:1] if is_array else plan.mics
 
 
 def _ignore(_: object) -> None:

@@ -1,8 +1,9 @@
 """Recordings in files, read and written a block at a time."""
 
+import functools
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO, Self, Unpack
@@ -16,7 +17,7 @@ from dereverb.audio.read.wav import read_raw
 from dereverb.audio.seeking import can_seek
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.write.target import Target
-from dereverb.audio.write.writers import open_writer
+from dereverb.audio.write.writers import writing_to
 from dereverb.dsp.loudness import Meter
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
@@ -75,9 +76,9 @@ class Recording:
         # Output comes a second at a time, or from a method for files a segment at a time.
         held = min(plan.max_delay, frames / plan.sample_rate)
         output = (held + 1) * plan.output_rate * plan.output_channels
-        tags = sum(len(cover.data) for cover in source.metadata.covers)
+        tags = source.metadata.size
         buffers = (
-            12 * opening * plan.options.rehearse + int(_BYTES_PER_OUTPUT_SAMPLE * output) + 6 * tags
+            12 * opening * plan.options.rehearse + int(_BYTES_PER_OUTPUT_SAMPLE * output) + 3 * tags
         )
         return streams + (inputs + 3) * BYTES_PER_INPUT + aligning + buffers
 
@@ -119,8 +120,16 @@ class Recording:
             self.source = replace(self.source, metadata=Metadata())
         plan, source = self.plan, self.source
         aligns = self._merged is not None and not plan.has_parties
+        has_headroom = source.format.encoding.is_float
         passes = Passes(
-            plan, self._warn, on_progress, source.frames, aligns, speakers=self._speakers()
+            plan,
+            self._warn,
+            on_progress,
+            source.frames,
+            aligns,
+            False,
+            self._speakers(),
+            has_headroom,
         )
         if plan.options.layout == "surround" and source.declares_layout:
             message = (
@@ -133,14 +142,20 @@ class Recording:
                 self._merged.align(plan.mics, passes.progress)
         target = self._target(file_format, encoding)
         can_clip = not target.pcm_format.encoding.is_float or bool(file_format.codec)
+        codec = None
+        if file_format.is_lossy:
+            from dereverb.audio.write.media import as_decoded  # FFmpeg is slow to load.
+
+            codec = functools.partial(as_decoded, target)
         outputs = passes.run(
-            self._blocks(), lambda: self._fraction_read(passes.frames_in), on_block
+            self._blocks(), lambda: self._fraction_read(passes.frames_in), on_block, codec
         )
         meter = passes.survey.enhanced
-        is_changed = plan.options.bypass or plan.options.loudness is not None
+        options = plan.options
+        is_changed = options.bypass or options.auto_gain or options.loudness is not None
         if is_changed:
             meter = Meter(plan.output_rate, plan.output_channels, target.speakers)
-        with closing(open_writer(file, target)) as writer:
+        with writing_to(file, target) as writer:
             for enhanced in outputs:
                 if can_clip:
                     warn_if_clipped(enhanced.ravel(), self._warn)
@@ -157,16 +172,17 @@ class Recording:
             passes.layout,
             file_format.name,
             _levels(passes.survey.input),
-            _levels(meter),
+            _levels(passes.decoded or meter),
             passes.removed_db,
             tuple(passes.bypassed),
             tuple(passes.removed),
         )
 
     def _speakers(self) -> tuple[str, ...]:
-        """Unless they are declared, they may be microphones with a default label."""
-        is_declared = self.source.declares_layout or self.plan.options.layout == "surround"
-        return self.source.speakers if is_declared else ()
+        """Those that the input or the user states. A codec's default for so many says nothing."""
+        source = self.source
+        is_stated = source.states_speakers or source.declares_layout
+        return source.speakers if is_stated or self.plan.options.layout == "surround" else ()
 
     def _target(self, file_format: FileFormat, encoding: Encoding | None) -> Target:
         plan, source = self.plan, self.source
@@ -174,14 +190,11 @@ class Recording:
             plan.output_rate, plan.output_channels, encoding or source.format.encoding
         )
         frames = source.frames and source.frames * plan.output_rate // plan.sample_rate
-        speakers = source.speakers if plan.options.keep_channels else ()
-        if (
-            file_format.is_lossy
-            and plan.options.layout != "surround"
-            and not source.declares_layout
-        ):
-            speakers = ()  # They may be microphones with a default label.
-        return Target(file_format, pcm_format, frames, speakers, source.metadata, plan.sample_rate)
+        # A lossy codec would filter an LFE, and a recorder may label its microphones as 5.1.
+        is_film = plan.options.layout == "surround" or source.declares_layout
+        is_labelled = plan.options.keep_channels and (is_film or not file_format.is_lossy)
+        speakers = self._speakers() if is_labelled else ()
+        return Target(file_format, pcm_format, frames, speakers, source.metadata, source.format)
 
     def _name_losses(self, file_format: FileFormat) -> None:
         if lost := list(dict.fromkeys(self.source.metadata.lost)):

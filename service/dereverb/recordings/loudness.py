@@ -1,74 +1,118 @@
-"""Brings sound to a loudness (ITU-R BS.1770).
+"""Brings sound to a loudness (ITU-R BS.1770), and holds its true peak, as a listener will get it.
 
 All channels get one gain. The sound waits in a temporary file, so memory stays flat.
 """
 
-import functools
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from dereverb.audio.ffmpeg import layout_for
+from dereverb.dsp.leveling.limiter import CEILING_DB, Limiter
 from dereverb.dsp.loudness import Meter
 from dereverb.dsp.stages import run_through
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OnWarning
-from dereverb.recordings.filters import CEILING, Limiter
 from dereverb.recordings.progress import Progress
 from dereverb.recordings.spool import spooling
 
+# Gives blocks as they would be after a lossy codec, each with its sample rate.
+Codec = Callable[[Iterable[Samples]], Iterator[tuple[Samples, int]]]
+
 _METER_LEVEL = 0.05  # It is brought near this RMS to be measured.
-_TOLERANCE, _ROUNDS, _MAX_LIMITING_DB = 0.1, 5, 12
-_SILENCE_LUFS = -70.0
+_TOLERANCE, _ROUNDS, _MAX_LIMITING_DB = 0.1, 6, 12
+_HIGHEST_PEAK = -1.15  # In dBTP. EBU R 128 allows -1, and meters differ a little.
+_CODEC_MARGIN_DB, _CODEC_ROUNDS = 0.5, 6
 
 
 class Normaliser:
     def __init__(
-        self, plan: Plan, speakers: Sequence[str], warn: OnWarning, progress: Progress
+        self,
+        plan: Plan,
+        speakers: Sequence[str],
+        warn: OnWarning,
+        progress: Progress,
+        codec: Codec | None = None,
     ) -> None:
         assert plan.options.loudness is not None
-        self._rate, self._channels = plan.output_rate, plan.output_channels
-        self._target, self._warn, self._progress = plan.options.loudness, warn, progress
-        self._layout = layout_for(self._channels, speakers)
+        self.decoded: Meter | None = None  # Of the result, after the codec.
+        self._rate = plan.output_rate
+        self._channels = plan.output_channels
+        self._target = plan.options.loudness
         self._speakers = speakers
+        self._warn = warn
+        self._progress = progress
+        self._codec = codec
+        self._ceiling = CEILING_DB
         self._passes = 0
 
     def run(self, pieces: Iterable[Samples]) -> Iterator[Samples]:
         with spooling(self._channels) as self._spool:
+            loudest = 0.0
             for piece in pieces:
                 self._spool.write(piece)
-            levels = ((float(block.std()), float(np.abs(block).max())) for block in self._read(1))
-            loudest, peak = functools.reduce(np.maximum, levels, np.zeros(2))
-            scale = _METER_LEVEL / loudest if loudest else 1
-            measured = self._measure(self._read(scale))
-            gain = scale * 10 ** ((self._target - measured) / 20)
-            if measured <= _SILENCE_LUFS:
+            for block in self._read(0):
+                loudest = max(loudest, math.sqrt(np.square(block, dtype=float).mean()))
+            scale = 20 * math.log10(_METER_LEVEL / loudest) if loudest else 0
+            meter = self._measure(self._read(scale))
+            if meter.loudness is None:
                 message = (
                     "The result is silent, so it has no loudness to set. Check mics and track."
                 )
                 self._warn(DereverbWarning("loudness_not_reached", message))
-                yield from self._read(1)
-            elif gain * peak > CEILING:
-                yield from self._limited(self._make_up(gain))
-            else:
-                yield from self._read(gain)
+                yield from self._read(0)
+                return
+            self._plain_gain = scale + self._target - meter.loudness
+            self._plain_peak = (meter.true_peak or 0) - scale
+            gain, short = (
+                self._through_the_codec(self._codec)
+                if self._codec
+                else self._gain_for(self._target)
+            )
+            if short > 0.5:
+                message = (
+                    f"The result is {short:.1f} dB short of loudness={self._target:g}, since more "
+                    "would distort it. Ask for less: speech is usually at -16 to -23."
+                )
+                self._warn(DereverbWarning("loudness_not_reached", message))
+            yield from self._limited(gain)
 
-    def _make_up(self, gain: float) -> float:
-        """The gain that reaches the target after the limiter has taken its share."""
+    def _gain_for(self, loudness: float) -> tuple[float, float]:
+        """In dB, after the limiter has taken its share; and how far short that still falls."""
+        gain = self._plain_gain + loudness - self._target
+        if self._plain_peak + gain <= self._ceiling:
+            return gain, 0
         extra = 0.0
-        for _ in range(_ROUNDS):
-            short = self._target - self._measure(self._limited(gain * 10 ** (extra / 20)))
-            if abs(short) < _TOLERANCE or extra == _MAX_LIMITING_DB:
+        for tried in range(1, _ROUNDS + 1):
+            short = loudness - (self._measure(self._limited(gain + extra)).loudness or loudness)
+            if abs(short) < _TOLERANCE or extra == _MAX_LIMITING_DB or tried == _ROUNDS:
                 break
             extra = min(extra + short * (1.2 + extra / 6), _MAX_LIMITING_DB)
-        if short > 0.5:
-            message = (
-                f"The result is {short:.1f} dB short of loudness={self._target:g}, since more "
-                "would distort it. Ask for less: speech is usually at -16 to -23."
-            )
-            self._warn(DereverbWarning("loudness_not_reached", message))
-        return gain * 10 ** (extra / 20)
+        return gain + extra, short
+
+    def _through_the_codec(self, codec: Codec) -> tuple[float, float]:
+        """A codec takes some loudness and adds to the peaks, and only a trial tells how much."""
+        self._ceiling -= _CODEC_MARGIN_DB
+        aim = self._target
+        for tried in range(1, _CODEC_ROUNDS + 1):
+            gain, unreached = self._gain_for(aim)
+            self.decoded = None
+            for block, rate in codec(self._limited(gain)):
+                self.decoded = self.decoded or Meter(rate, self._channels, self._speakers)
+                self.decoded.add(block)
+            assert self.decoded
+            short = self._target - (self.decoded.loudness or self._target)
+            over = (self.decoded.true_peak or -math.inf) - _HIGHEST_PEAK
+            is_level = abs(short) < 2 * _TOLERANCE or unreached > _TOLERANCE
+            if (is_level and over <= 0) or tried == _CODEC_ROUNDS:
+                break
+            if over > 0:
+                self._ceiling = (
+                    min(self._ceiling, self._plain_peak + gain) - over - _CODEC_MARGIN_DB / 2
+                )
+            aim += 0 if is_level else short
+        return gain, short
 
     def _read(self, gain: float) -> Iterator[Samples]:
         done = 0
@@ -78,17 +122,17 @@ class Normaliser:
                 "loudness", 1 - (2 / 3) ** (self._passes + done / self._spool.frames)
             )
             done += len(block)
-            yield block * np.float32(gain)
+            yield block * np.float32(10 ** (gain / 20))
         self._passes += 1
 
-    def _measure(self, blocks: Iterator[Samples]) -> float:
-        """In LUFS. The meter needs 400 ms, so anything shorter is repeated."""
+    def _measure(self, blocks: Iterator[Samples]) -> Meter:
+        """The meter needs 400 ms, so anything shorter is repeated."""
         if 0 < self._spool.frames < self._rate // 2:
             blocks = iter([np.resize(np.concatenate([*blocks]), (self._rate, self._channels))])
         meter = Meter(self._rate, self._channels, self._speakers)
         for block in blocks:
             meter.add(block)
-        return meter.loudness or _SILENCE_LUFS
+        return meter
 
     def _limited(self, gain: float) -> Iterator[Samples]:
-        return run_through(Limiter(self._rate, self._layout), self._read(gain))
+        return run_through(Limiter(self._rate, self._channels, self._ceiling), self._read(gain))

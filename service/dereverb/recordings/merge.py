@@ -27,7 +27,7 @@ class MergedFiles:
                 )
         self._inputs = [BufferedSource(source) for source in sources]
         stacked, film = stack(self._inputs), next((s for s in sources if s.has_video), first)
-        metadata = replace(first.metadata, original=film.metadata.original)
+        metadata = replace(first.metadata, container=film.metadata.container)
         self.source = replace(stacked, blocks=self._blocks(stacked), metadata=metadata)
 
     @staticmethod

@@ -6,15 +6,21 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from dereverb.dsp.leveling import TARGET_LUFS
+from dereverb.dsp.leveling.limiter import CEILING_DB, Limiter
+from dereverb.dsp.loudness import Meter
+from dereverb.dsp.stages import run_through
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import METHODS, Plan
 from dereverb.errors import DereverbWarning, OnWarning
-from dereverb.options import spans_as_text
+from dereverb.options import Options, spans_as_text
 from dereverb.recordings.bypass import Bypass, merged
 from dereverb.recordings.channels import OutputChannels
+from dereverb.recordings.leveling import Leveler
+from dereverb.recordings.loudness import Codec, Normaliser
 from dereverb.recordings.progress import OnProgress, Progress
 from dereverb.recordings.removal import Span
-from dereverb.recordings.spool import spooling
+from dereverb.recordings.spool import Spool, spooling
 from dereverb.recordings.survey import Survey
 
 # Is given each block of input, and the output that it completed, before any change of loudness.
@@ -22,6 +28,19 @@ OnBlock = Callable[[Samples, Samples], object]
 
 WARM_START_SAMPLES = 1 << 23  # Over all channels, at most.
 _WARM_START_SECONDS, _MIN_WARM_START_SECONDS = 10, 3
+_AUDIBLY_CLIPPED = 0.001  # Of the samples.
+
+
+def spooled_copies(options: Options) -> int:
+    """How many times over the output waits in temporary files, as floats."""
+    second_pass = (2 if options.bypass else 1) if _has_second_pass(options) else 0
+    return second_pass + (options.loudness is not None)
+
+
+def _has_second_pass(options: Options) -> bool:
+    """Finding spans, levelling, and a span's balance all depend on the whole recording."""
+    balances = bool(options.bypass) and options.loudness is not None
+    return options.finds_spans or options.auto_gain or balances
 
 
 class Passes:
@@ -34,16 +53,22 @@ class Passes:
         aligns: bool = False,
         starts_dry: bool = False,
         speakers: Sequence[str] = (),
+        has_headroom: bool = True,
     ) -> None:
-        """`frames` is a guess at the length, and `speakers` name the input's channels."""
+        """`frames` is a guess at the length, and `speakers` name the input's channels.
+
+        With `has_headroom` the input is floats, whose samples may pass full scale unharmed.
+        """
+        self.decoded: Meter | None = None  # The output after a lossy codec, if that was measured.
+        self._has_headroom = has_headroom
         self.frames_in = 0
         self.bypassed: list[Span] = []
         self.removed: list[Span] = []
-        self.survey = Survey(plan, speakers)
         self._plan = plan
         self._warn = warn
         self._speakers = speakers if plan.options.keep_channels else ()
         self._channels = OutputChannels(plan, warn, starts_dry)
+        self.survey = Survey(plan, speakers, list(self._channels.speech.values()))
         self._methods, self._layouts = Counter[str](), Counter[str]()
         self._warms_up = plan.options.rehearse and not METHODS[plan.method].files_only
         opening = min(_WARM_START_SECONDS * plan.sample_rate / frames, 1) if frames else 0.05
@@ -72,41 +97,74 @@ class Passes:
         blocks: Iterable[Samples],
         fraction_read: Callable[[], float],
         on_block: OnBlock | None = None,
+        codec: Codec | None = None,
     ) -> Iterator[Samples]:
         """The output, as pieces of (samples, channels)."""
         plan, written = self._plan, 0
         pairs = self._enhanced(iter(blocks), fraction_read, on_block)
-        outputs = self._with_bypass(pairs) if plan.options.bypass else (each for each, _ in pairs)
+        outputs = self._mixed(pairs)
+        normaliser = None
         if plan.options.loudness is not None:
-            from dereverb.recordings.loudness import Normaliser  # It loads FFmpeg.
-
-            outputs = Normaliser(plan, self._speakers, self._warn, self.progress).run(outputs)
+            normaliser = Normaliser(plan, self._speakers, self._warn, self.progress, codec)
+            outputs = normaliser.run(outputs)
+        elif plan.options.auto_gain:
+            ceiling = CEILING_DB + plan.options.gain_db  # That gain comes after the limiter.
+            outputs = run_through(Limiter(plan.output_rate, plan.output_channels, ceiling), outputs)
         for piece in outputs:
             yield piece
             written += len(piece)
             self.progress.update("encoding", self._fraction(written, fraction_read()))
+        self.decoded = normaliser.decoded if normaliser else None
         self._conclude()
+        self._warn_if_clipped()
 
     @property
     def removed_db(self) -> float | None:
         return self.survey.removed_db(self.layout != "array", self.bypassed + self.removed)
 
-    def _with_bypass(self, pairs: Iterator[tuple[Samples, Samples]]) -> Iterator[Samples]:
-        """Finding the spans, or the gain that keeps their balance with the speech, takes a pass."""
-        options, rate = self._plan.options, self._plan.output_rate
+    def _mixed(self, pairs: Iterator[tuple[Samples, Samples]]) -> Iterator[Samples]:
+        """With `auto_gain` and `bypass`."""
+        options, channels = self._plan.options, self._plan.output_channels
         self.bypassed = options.bypass_spans
-        if not options.finds_spans and options.loudness is None:
-            yield from itertools.starmap(Bypass(self.bypassed, rate).cross_fade, pairs)
+        if not _has_second_pass(options):
+            yield from itertools.starmap(
+                Bypass(self.bypassed, self._plan.output_rate).cross_fade, pairs
+            )
             return
-        with spooling(2 * self._plan.output_channels) as spool:
-            for pair in pairs:
-                spool.write(np.hstack(pair))
+        with spooling(2 * channels if options.bypass else channels) as spool:
+            dry_meter = Meter(self._plan.output_rate, channels, self._speakers)
+            for enhanced, dry in pairs:
+                spool.write(np.hstack([enhanced, dry]) if options.bypass else enhanced)
+                if options.bypass:
+                    dry_meter.add(dry)
             if options.finds_spans:
                 self.bypassed += self.survey.erased(self.layout != "array", self.bypassed)
-            lowered = 0 if options.loudness is None else self.removed_db or 0
-            bypass = Bypass(self.bypassed, rate)
-            for enhanced, dry in (np.hsplit(block, 2) for block in spool.read()):
-                yield bypass.cross_fade(enhanced, dry * np.float32(10 ** (-lowered / 20)))
+            yield from self._second_pass(spool, self._balance(dry_meter))
+
+    def _second_pass(self, spool: Spool, balance_db: float) -> Iterator[Samples]:
+        plan = self._plan
+        bypass = Bypass(self.bypassed, plan.output_rate)
+        leveler = None
+        if plan.options.auto_gain:
+            is_separate = self.layout == "separate"
+            leveler = Leveler(self._channels.speech, is_separate, self.bypassed, plan.output_rate)
+        for block in spool.read():
+            enhanced, dry = np.hsplit(block, [plan.output_channels])
+            levelled = leveler.apply(enhanced) if leveler else enhanced
+            yield bypass.cross_fade(levelled, dry * np.float32(10 ** (balance_db / 20)))
+
+    def _balance(self, dry: Meter) -> float:
+        """The gain that keeps a bypassed span as loud beside the speech as it came."""
+        options = self._plan.options
+        if not options.bypass or (options.loudness is None and not options.auto_gain):
+            return 0
+        before, after = (
+            self.survey.speech_loudness(meter, self.bypassed)
+            for meter in (dry, self.survey.enhanced)
+        )
+        if before is None or after is None:
+            return 0
+        return (TARGET_LUFS + options.gain_db if options.auto_gain else after) - before
 
     def _conclude(self) -> None:
         seconds = self.frames_in / self._plan.sample_rate
@@ -126,6 +184,16 @@ class Passes:
                 "or bypass=auto."
             )
             self._warn(DereverbWarning("sound_removed", message))
+
+    def _warn_if_clipped(self) -> None:
+        meter = self.survey.input
+        share = meter.flat_tops if self._has_headroom else meter.clipped or 0
+        if share > _AUDIBLY_CLIPPED:
+            message = (
+                f"{share:.1%} of the input's samples are clipped, and that distortion cannot be "
+                "undone. Record at a lower level."
+            )
+            self._warn(DereverbWarning("clipped_input", message))
 
     def _fraction(self, frames_out: int, fraction_read: float) -> float:
         """Of the whole output. A method for files answers long after it has read."""

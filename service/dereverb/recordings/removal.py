@@ -1,75 +1,69 @@
-"""What the method took out of a recording: how much from the speech, and any loud sound whole.
+"""Finds loud sound with no speech in it, such as a jingle or applause, that the method removed.
 
 Powers are K-weighted, for each 100 ms, before and after the method.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from dereverb.dsp.loudness import BLOCKS_PER_SECOND, power_at
+from dereverb.dsp.runs import Flags, moving_mean, runs_of
 from dereverb.dsp.types import Samples
 
 Span = tuple[float, float]  # Seconds.
-Flags = NDArray[np.bool_]
 
-_SHORTEST = 4 * BLOCKS_PER_SECOND
-_WINDOW = 7  # Blocks: about a word.
-_KEPT, _ERASED = 0.16, 0.1  # Shares of the power that the method left, in a window and in a span.
-_SCRAPS = 0.15  # Of the blocks in music, a network may take this share for a voice.
-_FAINT = 0.04  # Of the speech's power. What is below it is neither a word nor a loud sound.
+_SHORTEST = 35  # Blocks. Its edges may be lost, and a sound of 4 s should be found.
+_SHORTEST_WORD = 2  # Blocks.
+_LONGEST_SYLLABLE = 5
+_WORD_KEPT = 0.02  # Of its power, the method leaves at least this share of the farthest word.
+_ERASED = 0.2  # And under this share of a sound that it removes, and of most of its blocks.
+_FAINT = 0.04  # Of the speech's power. What is below it is no loud sound.
 _OVER_BACKGROUND = 8  # A sound of its own is this far above what goes on behind the speech.
+_EDGE = 0.02  # Of its mean power. It starts and ends where it passes this.
 _LOUD_ALONE = power_at(-45)  # Where there is no speech to compare with.
 
 
-def speech_blocks(before: Samples, after: Samples) -> Flags:
-    """Those in which the method kept something as loud as a word."""
-    is_kept = _around(after) > _KEPT * _around(before)
-    if not is_kept.any():
-        return is_kept
-    return np.asarray(is_kept & (after > _FAINT * np.quantile(after[is_kept], 0.7)))
-
-
-def removed_from_speech(before: Samples, after: Samples, is_processed: Flags) -> float | None:
-    """In dB."""
-    if not (blocks := speech_blocks(before * is_processed, after * is_processed)).any():
-        return None
-    return float(10 * np.log10((before[blocks].sum() + 1e-30) / after[blocks].sum()))
-
-
-def erased_spans(before: Samples, after: Samples) -> list[Span]:
-    """Seconds of loud sound with no word in them, of which little is left."""
-    is_speech = speech_blocks(before, after)
+def erased_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
+    is_word = np.zeros(len(before), bool)
+    for start, end in runs_of(is_speech):
+        is_kept = after[start:end].sum() > _WORD_KEPT * before[start:end].sum()
+        is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
     loud, background = _LOUD_ALONE, 0.0
-    if is_speech.sum() >= BLOCKS_PER_SECOND:
-        loud = _FAINT * float(after[is_speech].mean())
-        background = float(np.quantile(before[_around(is_speech) > 0.4], 0.05))
-    is_word = after > _ERASED * before
-    is_word &= after > (loud if is_speech.any() else 0)
+    if is_word.sum() >= BLOCKS_PER_SECOND:
+        loud = _FAINT * float(after[is_word].mean())
+        background = float(np.quantile(before[moving_mean(is_word, 9) > 0.3], 0.05))
     spans = []
-    for start, end in runs_of(~is_speech):
-        # Beside a loud sound, the window misses the first and last of the words.
-        while start < end and is_word[start : start + _WINDOW].any() and is_speech[:start].any():
-            start += 1
-        while start < end and is_word[start:end][-_WINDOW:].any() and is_speech[end:].any():
-            end -= 1
-        (sounding,) = np.nonzero(before[start:end] > loud / 3)
-        if len(sounding) < _SHORTEST:
+    for start, end in runs_of(moving_mean(is_word, 3) == 0):
+        edge = max(loud / 3, 2 * background, _EDGE * float(before[start:end].mean()))
+        sounds = [slice(start + a, start + b) for a, b in runs_of(before[start:end] > edge)]
+        # What is brief at either end, or what the method kept there, may be a missed word.
+        for side in 0, -1:
+            if sounds and sounds[side].stop - sounds[side].start <= _LONGEST_SYLLABLE:
+                del sounds[side]
+        erased = [each for each in sounds if _is_erased(before[each], after[each])]
+        if not erased or erased[-1].stop - erased[0].start < _SHORTEST:
             continue
-        part = slice(start + sounding[0], start + sounding[-1] + 1)
+        part = slice(erased[0].start, erased[-1].stop)
         is_loud = np.median(before[part]) > max(loud, _OVER_BACKGROUND * background)
-        is_erased = after[part].sum() < _ERASED * before[part].sum()
-        if is_loud and is_erased and is_word[part].mean() < _SCRAPS:
+        if is_loud and _is_erased(before[part], after[part]):
             spans.append((int(part.start) / BLOCKS_PER_SECOND, int(part.stop) / BLOCKS_PER_SECOND))
     return spans
 
 
-def runs_of(flags: Flags) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
+def _is_erased(before: Samples, after: Samples) -> bool:
+    return bool(np.mean(after < _ERASED * before) > 0.5 and after.sum() < _ERASED * before.sum())
 
 
-def _around(values: Samples | Flags) -> Samples:
-    """The mean over a window."""
-    padded = np.pad(values.astype(np.float32), (_WINDOW // 2, _WINDOW // 2 + 1))
-    return np.asarray(sliding_window_view(padded, _WINDOW)[:-1].mean(axis=1))
+def outside(spans: Sequence[Span], times: NDArray[np.float64]) -> Flags:
+    """Whether each of these times, which are in order, is clear of all the spans."""
+    is_outside = np.ones(len(times), bool)
+    for span in spans:
+        is_outside[slice(*np.searchsorted(times, span))] = False
+    return is_outside
+
+
+def blocks_outside(spans: Sequence[Span], count: int) -> Flags:
+    widened = [(start - 0.999 / BLOCKS_PER_SECOND, end) for start, end in spans]
+    return outside(widened, np.arange(count) / BLOCKS_PER_SECOND)

@@ -38,7 +38,7 @@ class Levels:
     loudness: float | None = None  # Integrated, in LUFS.
     true_peak: float | None = None  # In dBTP.
     noise_floor: float | None = None  # In dBFS.
-    clipped: float | None = None  # The share of the samples that are at full scale.
+    clipped: float | None = None  # The share of the samples that are clipped.
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Report:
     layout: str = "array"  # Or separate, or surround.
     format: str | None = None  # Of the output. A job that an earlier release finished has none.
     input: Levels = Levels()
-    output: Levels = Levels()  # Before any lossy codec.
+    output: Levels = Levels()  # With `loudness` it is as decoded, and otherwise before any codec.
     removed_db: float | None = None  # How much quieter the method made the speech, before any gain.
     bypassed: tuple[tuple[float, float], ...] = ()  # Spans in seconds that passed unprocessed.
     removed: tuple[tuple[float, float], ...] = ()  # And those of loud sound that was removed.

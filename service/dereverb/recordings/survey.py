@@ -1,22 +1,25 @@
 """Measures a recording as it goes through the method, for its report and for `bypass=auto`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from dereverb.dsp.loudness import BLOCKS_PER_SECOND, Meter
+from dereverb.dsp.loudness import BLOCKS_PER_SECOND, Meter, gated_loudness
+from dereverb.dsp.runs import Flags, moving_mean
+from dereverb.dsp.stft import SMIF_WINDOW, Framing
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.stream import Stream
 from dereverb.options import Options
 from dereverb.recordings import removal
 from dereverb.recordings.removal import Span
+from dereverb.recordings.speech_log import SpeechLog
 
 
 class Survey:
-    def __init__(self, plan: Plan, speakers: Sequence[str]) -> None:
-        """`speakers` are the input's."""
+    def __init__(self, plan: Plan, speakers: Sequence[str], speech: Sequence[SpeechLog]) -> None:
+        """`speakers` are the input's, and `speech` is filled by the streams."""
+        self._speech = speech
         self._plan = plan
         self.input = Meter(plan.sample_rate, plan.channels, speakers)
         kept = speakers if plan.options.keep_channels else ()
@@ -25,12 +28,14 @@ class Survey:
         self._knows_speech = METHODS[plan.method].tells_voices_apart and plan.options.strength == 1
         self._network: Stream | None = None
         self._networks_output = Meter(plan.sample_rate, 1)
+        self._networks_speech = SpeechLog(Framing.at(plan.sample_rate, SMIF_WINDOW))
         if plan.options.finds_spans and not self._knows_speech:
-            options = Options(method="smif-net", layout="separate" if plan.has_parties else "array")
-            mics = plan.mics if plan.has_parties else plan.mics[:1]
+            # Separate speakers need every channel heard, and of an array one is enough.
+            mics = plan.mics[:1] if plan.options.layout == "array" else plan.mics
+            options = Options(method="smif-net", mics=mics, layout=plan.options.layout)
+            borrowed = Plan.make(plan.sample_rate, plan.channels, options)
             self._network = Stream.for_plan(
-                replace(Plan.make(plan.sample_rate, 1, options), channels=plan.channels, mics=mics),
-                lambda _: None,
+                borrowed, lambda _: None, False, self._networks_speech.add
             )
 
     def add(self, block: Samples, enhanced: Samples) -> None:
@@ -42,17 +47,33 @@ class Survey:
     def erased(self, is_separate: bool, kept: Sequence[Span]) -> list[Span]:
         """Loud sound that the method removed, or with `bypass=auto` would have, outside `kept`."""
         before, after = self._powers(is_separate)
+        speech = self._speech
         if self._network:
             after = self._networks_output.powers[: len(before), 0]
             before = before[: len(after)]
+            speech = [self._networks_speech]
+        elif not METHODS[self._plan.method].tells_voices_apart:
+            return []  # A linear filter takes a share of any sound, and erases none.
         elif self._plan.playback or self._plan.options.voices == "nearest":
             return []  # An echo, or a voice behind, was meant to go.
-        is_processed = _outside(kept, len(before))
-        return removal.erased_spans(before * is_processed, after * is_processed)
+        is_processed = removal.blocks_outside(kept, len(before))
+        is_speech = _speech_blocks(speech, kept, len(before))
+        return removal.erased_spans(before * is_processed, after * is_processed, is_speech)
 
     def removed_db(self, is_separate: bool, left_out: Sequence[Span]) -> float | None:
         before, after = self._powers(is_separate)
-        return removal.removed_from_speech(before, after, _outside(left_out, len(before)))
+        if not (blocks := _speech_blocks(self._speech, left_out, len(before))).any():
+            return None
+        return float(10 * np.log10((before[blocks].sum() + 1e-30) / (after[blocks].sum() + 1e-30)))
+
+    def speech_loudness(self, meter: Meter, left_out: Sequence[Span]) -> float | None:
+        """Of the blocks in and around the speech, or of all if under a second was found, in LUFS."""
+        powers = meter.total_powers
+        is_speech = _speech_blocks(self._speech, left_out, len(powers))
+        is_counted = removal.blocks_outside(left_out, len(powers))
+        if is_speech.sum() >= BLOCKS_PER_SECOND:
+            is_counted &= moving_mean(is_speech, 5) > 0
+        return gated_loudness(powers[is_counted])
 
     def _powers(self, is_separate: bool) -> tuple[Samples, Samples]:
         """Before and after the method, on one scale. An array's microphones all hear one sound."""
@@ -61,15 +82,12 @@ class Survey:
         if plan.options.keep_channels:
             before, after = heard.sum(axis=1), enhanced[:, plan.mics].sum(axis=1)
         else:
-            before, after = heard.sum(axis=1) if is_separate else heard.mean(axis=1), enhanced[:, 0]
+            before = heard.max(axis=1) if is_separate else heard.mean(axis=1)
+            after = enhanced[:, 0]
         count = min(len(before), len(after))
         return before[:count], after[:count] / np.float32(10 ** (plan.options.gain_db / 10))
 
 
-def _outside(spans: Sequence[Span], blocks: int) -> removal.Flags:
-    """Whether each block is clear of all the spans."""
-    starts = np.arange(blocks) / BLOCKS_PER_SECOND
-    is_outside = np.ones(blocks, bool)
-    for start, end in spans:
-        is_outside &= (starts + 1 / BLOCKS_PER_SECOND <= start) | (starts >= end)
-    return is_outside
+def _speech_blocks(logs: Sequence[SpeechLog], left_out: Sequence[Span], count: int) -> Flags:
+    is_speech = np.any([log.speech_blocks(count) for log in logs], axis=0)
+    return np.asarray(is_speech & removal.blocks_outside(left_out, count))

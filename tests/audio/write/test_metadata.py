@@ -59,7 +59,8 @@ def test_tags_chapters_and_a_cover_pass_through_every_format(ffmpeg, probe, kind
     flags = "-i chapters.txt -f lavfi -i color=red:64x64:d=0.04 -map 0 -map 2 -map_chapters 1"
     flags += " -c:v mjpeg -disposition:v attached_pic -metadata artist=Show -metadata"
     source = ffmpeg(f"in.{kind}", flags, f"title={TITLE}")
-    for name in FORMATS:
+    assert "the cover" in convert(source, "webm")[1][0]
+    for name in FORMATS.keys() - {"webm"}:
         output, warnings = convert(source, name)
         again, _ = convert(output.rename(output.with_stem("between")), "mp3")
         for found in probe(output.with_stem("between")), probe(again):
@@ -155,15 +156,13 @@ def test_bwf_and_ixml(ffmpeg, probe):
 
 
 def test_one_warning_names_all_that_is_left_out(ffmpeg, probe):
-    source = ffmpeg(
-        "in.flac", f"-metadata title=Kept -metadata mood=calm -metadata essay={'x' * 70_000}"
+    tags = (
+        f"-metadata title=Kept -metadata mood=calm -metadata größe=1 -metadata essay={'x' * 70_000}"
     )
-    output, (warning,) = convert(source, "m4a")
-    assert ("'mood'" in warning, "'essay'" in warning, probe(output)["tags"]["title"]) == (
-        True,
-        True,
-        "Kept",
-    )
+    output, (warning,) = convert(ffmpeg("in.mkv", tags), "m4a")
+    assert "'essay'" in warning.lower()
+    assert "'gr" in warning.lower()
+    assert probe(output)["tags"].items() >= {("title", "Kept"), ("mood", "calm")}
 
 
 def test_damaged_tags_never_cost_the_audio(ffmpeg, tmp_path):

@@ -5,13 +5,14 @@ import shutil
 import subprocess
 
 import av
+import numpy as np
 import pytest
 
 import dereverb
 from dereverb.audio.read.own_format import own_format
 from tests.support.jobs import finished, result, submit
 from tests.support.server import run
-from tests.support.sounds import RATE, room, wav_bytes
+from tests.support.sounds import RATE, read_bytes, room, wav_bytes
 
 
 @pytest.fixture
@@ -120,3 +121,10 @@ def test_a_batch_gives_each_recording_its_own_format(tmp_path):
     assert done.returncode == 0
     assert sorted(path.name for path in (tmp_path / "out").glob("[ab].*")) == ["a.wav", "b.flac"]
     assert "Kaldi" not in done.stderr
+
+
+@pytest.mark.parametrize("kind", ["FLAC", "AIFF"])
+def test_looking_for_the_format_does_not_disturb_the_reading(server, kind):
+    data = wav_bytes(room(3.0, 1), format=kind)
+    result = server.upload(data, format="same", method="none").content
+    assert np.array_equal(read_bytes(result), read_bytes(data))

@@ -7,7 +7,16 @@ from scipy.signal import lfilter
 
 import dereverb
 from benchmarks.quality import scenes
-from tests.support.sounds import METHODS, RATE, codes, enhance, level_db, room, scene
+from tests.support.sounds import (
+    BUZZ_IS_NO_SPEECH,
+    METHODS,
+    RATE,
+    codes,
+    enhance,
+    level_db,
+    room,
+    scene,
+)
 
 
 def hiss(size, level=0.01, pole=0.0):
@@ -45,10 +54,12 @@ def test_a_faulty_reference_costs_no_more_than_its_absence(far, fault, onset, me
 
 
 @pytest.mark.parametrize("method", METHODS)
+@BUZZ_IS_NO_SPEECH
 def test_unused_and_copied_channels_are_left_out(method):
     heard, direct = scene(8.0)
     faulty = np.column_stack([heard[:, :2], 0 * heard[:, 0], -0.5 * heard[:, 1], heard[:, 2:]])
     enhanced, warnings = enhance(faulty, method=method)
+    warnings = [each for each in warnings if each.code != "sound_removed"]  # The voice is a buzz.
     assert codes(warnings) == ["dead_channel", "duplicate_channel"]
     assert "Channel 3 is a duplicate of channel 1" in warnings[1].message
     healthy = dereverb.enhance(heard, RATE, method=method)

@@ -7,6 +7,7 @@ import dereverb
 from benchmarks.peers import nara_offline
 from dereverb.dsp.methods import offline, prediction
 from tests.support.sounds import (
+    BUZZ_IS_NO_SPEECH,
     LIVE_METHODS,
     METHODS,
     RATE,
@@ -27,6 +28,7 @@ def clarity(direct, heard):
 
 
 @every_method
+@BUZZ_IS_NO_SPEECH
 def test_speech_comes_out_clearer(method):
     heard, direct = scene(8.0)
     enhanced = dereverb.enhance(heard, RATE, method=method)
@@ -116,6 +118,7 @@ def test_minutes_of_mute_give_zeros_and_then_full_quality(method):
     ],
     ids=["quiet", "offset", "16-bit scale", "32-bit scale"],
 )
+@BUZZ_IS_NO_SPEECH
 def test_level_and_offset_do_not_cost_quality(method, distort):
     heard, direct = scene(8.0, 3)
     options = {"method": method, "wpe_iterations": 2}

@@ -8,7 +8,15 @@ from scipy.signal import butter, lfilter, sosfilt
 import dereverb
 from benchmarks.quality import scenes
 from dereverb.dsp.methods.net.network import WEIGHTS
-from tests.support.sounds import RATE, agreement_db, files_in, level_db, room, scene
+from tests.support.sounds import (
+    BUZZ_IS_NO_SPEECH,
+    RATE,
+    agreement_db,
+    files_in,
+    level_db,
+    room,
+    scene,
+)
 
 
 def net(samples, rate=RATE, **options):
@@ -27,6 +35,7 @@ def test_any_number_of_microphones_gains(mics):
 
 
 @pytest.mark.parametrize("rate", [8000, 11_025, 22_050, 96_000])
+@BUZZ_IS_NO_SPEECH
 def test_any_rate_gains(rate):
     heard, direct = scene(4.0, 2, rate)
     assert stoi(direct, net(heard, rate), rate) > stoi(direct, heard[:, 0], rate) + 0.03

@@ -12,7 +12,7 @@ from dereverb.dsp.methods.studio.filters import fit_filters
 from dereverb.options import Options
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
 from tests.support.server import run
-from tests.support.sounds import RATE, agreement_db, level_db, room, scene
+from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, agreement_db, level_db, room, scene
 
 FIXED_BYTES = 4 * BYTES_PER_INPUT  # For decoders, whose memory tracemalloc does not see.
 
@@ -111,6 +111,7 @@ def test_the_command_on_all_cores_gives_the_librarys_samples(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["auto", "separate"])
+@BUZZ_IS_NO_SPEECH
 def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path, layout):
     soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (6, 1)), RATE)
     with Recording([path], Options(method="studio", layout=layout), print) as recording:

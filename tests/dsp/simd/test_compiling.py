@@ -75,3 +75,17 @@ def test_a_change_to_the_limits_that_kernels_hold_makes_the_cache_stale(tmp_path
     with (tmp_path / "dereverb/options.py").open("a") as options:
         options.write("MAX_MICS = 32\n")
     assert python(code, PYTHONPATH=str(tmp_path)) != str(compiling.cache_folder())
+
+
+def test_the_caches_of_other_releases_go_once_they_have_not_been_used_for_a_month(tmp_path):
+    old, recent, foreign = (tmp_path / (digit * 16) for digit in "012")
+    for folder, name in (old, "a.nbi"), (recent, "a.nbi"), (foreign, "notes.txt"):
+        folder.mkdir()
+        (folder / name).touch()
+    for folder in old, foreign:
+        os.utime(folder, (0, 0))
+    python(
+        "from dereverb.dsp.simd.compiling import *; cache_folder()",
+        DEREVERB_KERNEL_CACHE=str(tmp_path),
+    )
+    assert sorted(tmp_path.iterdir()) == [recent, foreign]

@@ -1,16 +1,17 @@
 """Reads every format but plain WAV: with libsndfile where it can, and otherwise with FFmpeg."""
 
-import os
 import re
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import BinaryIO
 
 import soundfile
 
+from dereverb.audio import riff
 from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
 from dereverb.audio.read.source import Source, require_first_track, truncation_warning
+from dereverb.audio.seeking import FileView
 from dereverb.dsp.types import Samples
 from dereverb.errors import OnWarning
 
@@ -47,16 +48,12 @@ def read_encoded(
         from dereverb.audio.read.tags import read_metadata  # FFmpeg is slow to load.
 
         metadata = read_metadata(file, name)
-        # libsndfile moves the descriptor, which the buffered file must find where it left it.
-        position = os.lseek(file.fileno(), 0, os.SEEK_CUR)
-        os.lseek(file.fileno(), 0, os.SEEK_SET)
-        try:
-            sound = cleanup.enter_context(_ForwardOnly(os.dup(file.fileno())))
-        except soundfile.LibsndfileError:
-            os.lseek(file.fileno(), position, os.SEEK_SET)
-        else:
+        with suppress(soundfile.LibsndfileError):
+            sound = cleanup.enter_context(_ForwardOnly(FileView(file), "r"))
             require_first_track(name, track)
-            return replace(_read_with_libsndfile(sound, opening, name, warn), metadata=metadata)
+            source = _read_with_libsndfile(sound, opening, name, warn)
+            speakers = riff.speakers_in(metadata.channel_mask or 0, sound.channels)
+            return replace(source, metadata=metadata, speakers=speakers, states_speakers=True)
     from dereverb.audio.read.tracks import read_tracks
 
     return read_tracks(file, name, track, warn, cleanup)

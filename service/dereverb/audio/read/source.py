@@ -22,6 +22,7 @@ class Source:
     metadata: Metadata = field(default_factory=Metadata)
     has_video: bool = False
     declares_layout: bool = False  # Its `speakers` are a film's, and not a default label.
+    states_speakers: bool = False  # A channel mask names them, and not only their number.
 
 
 def truncation_warning(name: str, frames: int, sample_rate: int) -> DereverbWarning:

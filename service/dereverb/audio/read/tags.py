@@ -1,17 +1,31 @@
-"""Reads tags, chapters and covers with FFmpeg. Damaged ones are named, and cost no audio."""
+"""Reads a file's metadata: with FFmpeg, and then what that passes over. No damage costs audio."""
 
-import io
+import struct
 from contextlib import ExitStack
 from typing import BinaryIO
 
 import av
 from av.container import InputContainer
 
-from dereverb.audio import riff
 from dereverb.audio.ffmpeg import is_cover, open_media, start_time_of, video_stream_of
-from dereverb.audio.metadata import MAX_BYTES, MAX_ENTRIES, Chapter, Cover, Metadata, as_text
-from dereverb.audio.pcm import LINEAR16, Format
+from dereverb.audio.metadata import MAX_BYTES, Chapter, Cover, Metadata, as_text, is_stale
+from dereverb.audio.tags import flac, id3, id3_frames, matroska, mp4, ogg
 from dereverb.errors import AudioError
+
+_LATEST_CHAPTER = 1e6  # Seconds. Only damage gives a later one, and no muxer would take it.
+_AIFF_CHUNKS = (
+    b"COMM",
+    b"SSND",
+    b"FVER",
+    b"NAME",
+    b"AUTH",
+    b"ANNO",
+    b"(c) ",
+    b"CHAN",
+    b"PEAK",
+    b"FLLR",
+)
+_APE_FOOTER, _ID3V1_BYTES = struct.Struct("<8s4xII12x"), 128
 
 
 def read_metadata(file: BinaryIO, name: str, track: int = 0) -> Metadata:
@@ -19,78 +33,139 @@ def read_metadata(file: BinaryIO, name: str, track: int = 0) -> Metadata:
     try:
         with ExitStack() as cleanup:
             container = open_media(file, name, cleanup)
-            _read_tags(container, track, metadata)
-            _read_chapters(container, metadata)
-            _read_covers(container, metadata)
             streams = container.streams
             if video_stream_of(container) or streams.subtitles or streams.attachments:
-                metadata.original = file, name
+                metadata.container = file, name
+            _read_tags(container, track, metadata)
+            _read_chapters(container, metadata)
+            _read_own_scheme(file, container, track, metadata)
+            if not metadata.covers:
+                _read_covers(container, metadata)
     except AudioError:  # Only libsndfile knows this kind of file.
         pass
-    except (av.FFmpegError, ValueError, ArithmeticError):
+    except (av.FFmpegError, ValueError, ArithmeticError, struct.error):
         metadata.lost.append("damaged tags")
     return metadata
 
 
-def read_wav_metadata(chunks: list[tuple[bytes, bytes]], rate: int, frames: int) -> Metadata:
-    """FFmpeg is shown the chunks alone, so this works for a pipe too."""
-
-    def parsed(wanted: list[tuple[bytes, bytes]]) -> Metadata:
-        header = riff.make_header(Format(rate, 1, LINEAR16), 2, False, wanted)
-        return read_metadata(io.BytesIO(header + bytes(2)), "")
-
-    # It would pass over an ID3 chunk that stood beside any other.
-    id3 = parsed([chunk for chunk in chunks if chunk[0].lower() == b"id3 "])
-    metadata = parsed([chunk for chunk in chunks if chunk[0].lower() != b"id3 "])
-    metadata.tags |= id3.tags
-    metadata.covers, metadata.lost, metadata.chunks = id3.covers, metadata.lost + id3.lost, chunks
-    metadata.chapters = id3.chapters or metadata.chapters
-    if metadata.chapters and not id3.chapters:  # A cue point lasts until the next one.
-        ends = [each.start for each in metadata.chapters[1:]] + [frames / rate]
-        metadata.chapters = [
-            each._replace(end=max(end, each.start))
-            for each, end in zip(metadata.chapters, ends, strict=True)
-        ]
-    return metadata
-
-
 def _read_tags(container: InputContainer, track: int, metadata: Metadata) -> None:
-    metadata.tags = metadata.usable(container.metadata)
+    metadata.add_tags(container.metadata.items())
     for stream in container.streams.audio[track : track + 1]:
         if container.format.name == "ogg":  # It has no other place for them.
-            metadata.tags |= metadata.usable(stream.metadata)
+            metadata.add_tags(stream.metadata.items())
         else:
             metadata.track_tags = metadata.usable(stream.metadata)
+        if "matroska" in container.format.name or "mp4" in container.format.name:
+            metadata.track_flags = stream.disposition.value
     for other in container.streams:
         if "timecode" in other.metadata:
-            metadata.tags.setdefault("timecode", as_text(other.metadata["timecode"]))
+            metadata.tags.setdefault("timecode", [as_text(other.metadata["timecode"])])
     if created := metadata.track_tags.pop("creation_time", None):
-        metadata.tags.setdefault("creation_time", created)
+        metadata.tags.setdefault("creation_time", [created])
 
 
 def _read_chapters(container: InputContainer, metadata: Metadata) -> None:
-    chapters = container.chapters()
     origin = start_time_of(container) if video_stream_of(container) else 0
-    for chapter in chapters[:MAX_ENTRIES]:
+    chapters = []
+    for chapter in container.chapters():
         unit = chapter["time_base"] or 0
         start, end = (
-            max(float(time * unit) - origin, 0) for time in (chapter["start"], chapter["end"])
+            min(max(float(time * unit) - origin, 0), _LATEST_CHAPTER)
+            for time in (chapter["start"], chapter["end"])
         )
-        title = as_text(chapter["metadata"].get("title", ""))
-        metadata.chapters.append(Chapter(start, max(start, end), title))
-    metadata.chapters.sort()
-    if len(chapters) > MAX_ENTRIES:
-        metadata.lost.append(f"the chapters after the first {MAX_ENTRIES}")
+        chapters.append(
+            Chapter(start, max(start, end), as_text(chapter["metadata"].get("title", "")))
+        )
+    if "mp4" in container.format.name and len(chapters) > 1 and not chapters[0].title:
+        del chapters[0]  # It only fills the time before the first.
+    metadata.set_chapters(chapters)
 
 
 def _read_covers(container: InputContainer, metadata: Metadata) -> None:
-    room, streams = MAX_BYTES, [each for each in container.streams.video if is_cover(each)]
+    streams = [each for each in container.streams.video if is_cover(each)]
     packets = container.demux(streams) if streams else iter(())
     for _, packet in zip(streams, packets, strict=False):  # Covers come before all other packets.
-        stream = next(each for each in streams if each.index == packet.stream_index)
-        codec, room = stream.codec_context, room - packet.size
-        if room < 0 or not (packet.size and codec and codec.width):
-            metadata.lost.append("a cover that is damaged or too large")
+        codec = packet.stream.codec_context
+        media_type = f"image/{codec.name.replace('mjpeg', 'jpeg')}" if codec else ""
+        metadata.add_cover(Cover(media_type, bytes(packet) if codec else b""))
+
+
+def _read_own_scheme(
+    file: BinaryIO, container: InputContainer, track: int, metadata: Metadata
+) -> None:
+    kinds = container.format.name.split(",")
+    seconds = (container.duration or 0) / av.time_base
+    file.seek(0)
+    size = id3_frames.tag_size(file.read(id3_frames.HEADER_BYTES))
+    if "flac" in kinds:
+        flac.read(file, size, seconds, metadata)
+    elif size:
+        _read_id3(file, 0, size, metadata)
+    if "mp3" in kinds:
+        _name_an_ape_tag(file, metadata)
+    elif "ogg" in kinds:
+        ogg.read(file, seconds, metadata)
+    elif "aiff" in kinds:
+        _read_aiff(file, metadata)
+    elif "matroska" in kinds and container.streams.audio:
+        matroska.read(file, container.streams.audio[track].index, metadata)
+    elif "mp4" in kinds:
+        mp4.read(file, metadata)
+        _name_other_tracks(container, metadata)
+
+
+def _read_id3(file: BinaryIO, start: int, size: int, metadata: Metadata) -> None:
+    """FFmpeg has other names for some frames, and keeps only a part of others."""
+    if size > 2 * MAX_BYTES:
+        metadata.lost.append("a part of the ID3 tag, which is too large")
+        return
+    if not start:
+        metadata.tags.clear()
+        metadata.lost.clear()
+    file.seek(start)
+    id3.read(file.read(size), metadata)
+
+
+def _read_aiff(file: BinaryIO, metadata: Metadata) -> None:
+    position = 12
+    while file.seek(position) and len(header := file.read(8)) == 8:
+        name, size = struct.unpack(">4sI", header)
+        if name.lower() == b"id3 " and id3_frames.tag_size(file.read(id3_frames.HEADER_BYTES)):
+            _read_id3(file, position + 8, size, metadata)
+        elif name not in _AIFF_CHUNKS:
+            metadata.lost.append(f"the chunk {name.decode('latin-1')!r}")
+        if not name.isascii() or not size:
+            return
+        position += 8 + size + size % 2
+
+
+def _name_an_ape_tag(file: BinaryIO, metadata: Metadata) -> None:
+    """Unless it holds only MP3Gain's figures, as most do."""
+    size = file.seek(0, 2)
+    for end in size, size - _ID3V1_BYTES:
+        file.seek(max(end - _APE_FOOTER.size, 0))
+        magic, length, count = _APE_FOOTER.unpack(
+            file.read(_APE_FOOTER.size).ljust(_APE_FOOTER.size)
+        )
+        if magic != b"APETAGEX" or length > end:
             continue
-        kind = as_text(stream.metadata.get("comment", "Cover (front)"))
-        metadata.covers.append(Cover(codec.name, bytes(packet), codec.width, codec.height, kind))
+        position = end - length
+        for _ in range(min(count, 100)):
+            file.seek(position)
+            header = file.read(8 + 256)
+            key = header[8:].partition(b"\0")[0]
+            if not is_stale(key.decode("latin-1")):
+                metadata.lost.append(f"the APE tag {key.decode('latin-1')[:40]!r}")
+            position += 9 + len(key) + int.from_bytes(header[:4], "little")
+
+
+def _name_other_tracks(container: InputContainer, metadata: Metadata) -> None:
+    if any(
+        av.stream.Disposition.timed_thumbnails in each.disposition for each in container.streams
+    ):
+        metadata.lost.append("the chapters' pictures")
+    expected = bool(metadata.chapters) + any(
+        "timecode" in each.metadata for each in container.streams
+    )
+    if len(container.streams.data) > expected:
+        metadata.lost.append("the data tracks, such as a camera's motion")

@@ -7,13 +7,13 @@ import av
 import numpy as np
 from av.container import InputContainer
 
-from dereverb.audio.ffmpeg import start_time_of, video_stream_of
-from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
+from dereverb.audio.ffmpeg import as_samples, start_time_of, video_stream_of
+from dereverb.audio.pcm import LINEAR16, LINEAR24, Format
+from dereverb.audio.read.clock import Timed, on_the_clock
 from dereverb.audio.read.source import BLOCK_SAMPLES, Source, truncation_warning
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
-_JITTER, _LONGEST_GAP, _OUT_OF_STEP = 0.012, 3600.0, 0.1  # Seconds.
 _TAGS = b"ID3", b"TAG", b"APETAGEX"  # Where MP3 files were joined, their tags lie in the sound.
 _WITHOUT_A_CLOCK = "mp3", "aac", "wav", "aiff", "caf", "flac", "wv", "ac3", "eac3"
 _Piece = tuple[
@@ -101,47 +101,41 @@ class _Reader:
             self._warn(truncation_warning(self._name, read, self._rate))
 
     def _on_the_clock(self) -> Iterator[Samples]:
-        """Silence fills a late start and each gap, so that picture and subtitles stay in step."""
-        has_clock = self._container.format.name not in _WITHOUT_A_CLOCK
-        converter, kind, elapsed = None, None, 0.0
+        if self._container.format.name in _WITHOUT_A_CLOCK:
+            return (each.samples for each in self._converted())
+        pieces = on_the_clock(self._converted(), self._rate, self._channels, self._warn_of_a_jump)
+        return (each for each in pieces if len(each))
+
+    def _converted(self) -> Iterator[Timed]:
+        """At the first frame's rate and with its channels."""
+        converter, kind = None, None
         for start, sound in self._pieces:
-            if has_clock and start is not None:
-                gap = self._gap(start - self._origin - elapsed, is_first=not elapsed)
-                yield from self._silence(gap)
-                elapsed += round(gap * self._rate) / self._rate
             if isinstance(sound, float):
-                yield from self._silence(sound)
-                elapsed += sound
-            else:
-                if kind != (kind := (sound.sample_rate, sound.layout.name, sound.format.name)):
-                    yield from map(_as_samples, converter.resample(None) if converter else ())
-                    converter = av.AudioResampler("flt", self._first.layout, self._rate)
-                assert converter
-                sound.pts = None
-                try:
-                    yield from map(_as_samples, converter.resample(sound))
-                    elapsed += sound.samples / sound.sample_rate
-                except (av.FFmpegError, ValueError):  # Damage can make up a layout or a rate.
-                    converter, kind, self._is_damaged = None, None, True
-        yield from map(_as_samples, converter.resample(None) if converter else ())
-
-    def _gap(self, seconds: float, is_first: bool) -> float:
-        """How much silence belongs before a frame that is this much later than expected."""
-        if not -_OUT_OF_STEP < seconds < _LONGEST_GAP:
-            self._origin += seconds
-            if seconds > 0 or (video_stream_of(self._container) and not is_first):
-                message = (
-                    f"The timestamps in {self._name} jump, as where files were joined. All the "
-                    "sound is kept, in order, but may be out of step with the picture. Remux it."
+                if sound:
+                    yield Timed(
+                        None, np.zeros((round(sound * self._rate), self._channels), np.float32)
+                    )
+                continue
+            if kind != (kind := (sound.sample_rate, sound.layout.name, sound.format.name)):
+                yield from _timed(None, converter.resample(None) if converter else [])
+                converter = av.AudioResampler("flt", self._first.layout, self._rate)
+            assert converter
+            sound.pts = None
+            try:
+                yield from _timed(
+                    None if start is None else start - self._origin, converter.resample(sound)
                 )
-                self._warn(DereverbWarning("timestamps_jump", message))
-            return 0
-        return seconds if seconds > (0.001 if is_first else _JITTER) else 0
+            except (av.FFmpegError, ValueError):  # Damage can make up a layout or a rate.
+                converter, kind, self._is_damaged = None, None, True
+        yield from _timed(None, converter.resample(None) if converter else [])
 
-    def _silence(self, seconds: float) -> Iterator[Samples]:
-        frames, size = round(seconds * self._rate), BLOCK_SAMPLES // self._channels
-        for start in range(0, frames, size):
-            yield np.zeros((min(size, frames - start), self._channels), np.float32)
+    def _warn_of_a_jump(self, seconds: float) -> None:
+        if seconds > 0 or video_stream_of(self._container):
+            message = (
+                f"The timestamps in {self._name} jump, as where files were joined. All the "
+                "sound is kept, in order, but may be out of step with the picture. Remux it."
+            )
+            self._warn(DereverbWarning("timestamps_jump", message))
 
     def _without_padding(self, pieces: Iterator[Samples]) -> Iterator[Samples]:
         """An MP4 says where the sound ends within its last frame, which FFmpeg decodes whole."""
@@ -158,7 +152,6 @@ class _Reader:
             yield last
 
 
-def _as_samples(frame: av.AudioFrame) -> Samples:
-    channels = frame.layout.nb_channels
-    data = memoryview(frame.planes[0])[: frame.samples * channels * 4]
-    return Encoding(4, is_float=True).decode(data).reshape(-1, channels)
+def _timed(time: float | None, frames: list[av.AudioFrame]) -> Iterator[Timed]:
+    if frames:
+        yield Timed(time, np.concatenate([as_samples(each) for each in frames]))

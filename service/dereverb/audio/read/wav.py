@@ -9,14 +9,15 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dereverb.audio.live.raw import RawDecoder
 from dereverb.audio.metadata import MAX_BYTES, Metadata
 from dereverb.audio.pcm import Encoding, Format, PcmDecoder
 from dereverb.audio.read.compressed import read_encoded
-from dereverb.audio.read.raw import RawDecoder
 from dereverb.audio.read.source import BLOCK_SAMPLES, Source
 from dereverb.audio.read.wav_data import WavData, read_some
 from dereverb.audio.riff import Chunk, Header, pack_chunks
 from dereverb.audio.seeking import can_seek
+from dereverb.audio.tags import wav as wav_tags
 from dereverb.dsp.types import Samples
 from dereverb.errors import OnWarning, writing
 from dereverb.options import MAX_RATE, MIN_RATE
@@ -73,14 +74,12 @@ def read_wav(
     else:
         source = _read_compressed(pieces(), name, header, warn, cleanup)
     if carried := _carried(chunks):
-        from dereverb.audio.read.tags import read_wav_metadata  # FFmpeg is slow to load.
-
         is_plain = header.order == "<" and sum(len(body) for _, body in carried) <= MAX_BYTES
         if is_plain and MIN_RATE <= source.format.sample_rate <= MAX_RATE:
-            metadata = read_wav_metadata(carried, source.format.sample_rate, source.frames or 0)
+            metadata = wav_tags.read(carried, source.format.sample_rate, source.frames or 0)
         else:
             metadata.lost.append("the WAV's chunks")
-    return replace(source, metadata=metadata, speakers=header.speakers)
+    return replace(source, metadata=metadata, speakers=header.speakers, states_speakers=True)
 
 
 def _carried(chunks: list[Chunk]) -> list[Chunk]:

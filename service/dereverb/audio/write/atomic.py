@@ -4,11 +4,14 @@ import contextlib
 import hashlib
 import os
 import secrets
+import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO
 
 from dereverb.errors import OutputError, writing
+
+_TRIES, _PAUSE_SECONDS = 50, 0.01
 
 
 def refuse_to_overwrite(output: Path, inputs: Iterable[Path]) -> None:
@@ -33,6 +36,16 @@ def _partial_stem(path: Path) -> str:
     return f".dereverb-{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:12]}"
 
 
+def move_into_place(partial: Path, path: Path) -> None:
+    """Windows refuses while anyone has the file open, as a reader does for a moment."""
+    for _ in range(_TRIES - 1):
+        with contextlib.suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(_PAUSE_SECONDS)
+    partial.replace(path)
+
+
 @contextlib.contextmanager
 def atomic_file(path: Path) -> Iterator[BinaryIO]:
     """Errors in writing become `OutputError`s. A device or a named pipe is written as it is."""
@@ -44,10 +57,10 @@ def atomic_file(path: Path) -> Iterator[BinaryIO]:
         path = path.resolve()
         partial = path.with_name(f"{_partial_stem(path)}-{secrets.token_hex(4)}.part")
         try:
-            with partial.open("xb") as file:
+            with partial.open("x+b") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            move_into_place(partial, path)
         finally:
             partial.unlink(missing_ok=True)

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from contextlib import ExitStack
+import io
+import itertools
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from fractions import Fraction
 from typing import BinaryIO
 
 import av
 import numpy as np
+from av.container import OutputContainer
 
-from dereverb.audio.ffmpeg import layout_for
+from dereverb.audio.ffmpeg import as_samples, layout_for
 from dereverb.audio.pcm import LINEAR16, Encoding
 from dereverb.audio.seeking import ErrorCapturingFile
-from dereverb.audio.write.tags import add_metadata, muxer_options, what_fits
+from dereverb.audio.write.tags import TagWriter
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.video import CopiedStreams, Packet
 from dereverb.dsp.types import Samples
-from dereverb.errors import OptionError
+from dereverb.errors import AudioError, OptionError
 
 # From PyAV 19, an MP3 below 32 kHz is written 529 samples too long.
 _LOWEST_MP3_RATE = 32_000 if int(av.__version__.split(".")[0]) >= 19 else 0
@@ -25,66 +30,110 @@ _BITS_PER_SAMPLE, MAX_BITS_PER_SECOND = 4, 128_000  # For each channel.
 _MAX_CHANNELS = {"libmp3lame": 2, "aac": 8, "libopus": 8, "flac": 8}
 
 
-class MediaWriter:
-    """A codec that lacks the rate gets the next that it has. The duration stays the same."""
+class Encoder:
+    """The sound track. A codec that lacks the rate gets the next that it has."""
 
-    def __init__(self, file: BinaryIO, target: Target) -> None:
-        kind, pcm_format = target.file_format, target.pcm_format
-        self._file, self._rate, self._written = ErrorCapturingFile(file), pcm_format.sample_rate, 0
-        self._layout, self._lossless = _layout(target), None
-        if kind.codec == "flac":
+    def __init__(self, output: OutputContainer, target: Target) -> None:
+        self.frames = 0
+        codec, pcm_format = target.file_format.codec, target.pcm_format
+        self._rate = pcm_format.sample_rate
+        self._layout = _layout(target)
+        self._lossless = None
+        rates = sorted(av.Codec(codec, "w").audio_rates or [self._rate])
+        least = max(self._rate, _LOWEST_MP3_RATE) if codec == "libmp3lame" else self._rate
+        rate = next((each for each in rates if each >= least), rates[-1])
+        track = output.add_stream(codec, rate, layout=self._layout)
+        assert isinstance(track, av.AudioStream)
+        self.track = track
+        if codec == "flac":
             encoding = pcm_format.encoding
             self._lossless = LINEAR16 if encoding.law else Encoding(min(encoding.width, 3))
-        with ExitStack() as cleanup:
-            self._copied = CopiedStreams(target.metadata, kind, cleanup)
-            metadata = what_fits(target.metadata, kind)
-            options = muxer_options(metadata, kind)
-            if kind.codec == "aac":  # MP4 states its length in these units, by default 1 ms.
-                options["movie_timescale"] = str(self._rate)
-            self._output = av.open(self._file, "w", kind.muxer, container_options=options)
-            cleanup.callback(self._output.close)
-            if (
-                self._copied.add_video(self._output)
-                and "the tag 'timecode'" in target.metadata.lost
-            ):
-                target.metadata.lost.remove("the tag 'timecode'")  # An MP4 holds it beside video.
-            self._track = self._add_track(kind.codec, pcm_format.channels)
-            self._copied.add_the_rest(self._output)
-            self._mux(add_metadata(self._output, self._track, metadata, kind))
-            self._cleanup = cleanup.pop_all()
+            track.codec_context.format = av.AudioFormat(
+                "s32" if self._lossless.width > 2 else "s16"
+            )
+        else:
+            per_channel = min(_BITS_PER_SAMPLE * rate, MAX_BITS_PER_SECOND)
+            track.codec_context.bit_rate = pcm_format.channels * per_channel
 
-    def write(self, samples: Samples) -> None:
+    def encode(self, samples: Samples) -> Iterator[Packet]:
         for start in range(0, len(samples), self._rate):
             second = np.clip(samples[start : start + self._rate], -1, 1).ravel()
             if self._lossless:  # Rounded here, so that it holds the samples that a WAV would.
                 second = self._lossless.decode(self._lossless.encode(second))
             frame = av.AudioFrame.from_ndarray(second[None], "flt", self._layout)
-            frame.sample_rate, frame.time_base = self._rate, Fraction(1, self._rate)
-            frame.pts, self._written = self._written, self._written + frame.samples
-            self._mux(self._copied.until(self._written / self._rate))
-            self._mux(self._track.encode(frame))
+            frame.sample_rate = self._rate
+            frame.time_base = Fraction(1, self._rate)
+            frame.pts = self.frames
+            self.frames += frame.samples
+            yield from self.track.encode(frame)
+
+
+def as_decoded(target: Target, blocks: Iterable[Samples]) -> Iterator[tuple[Samples, int]]:
+    """What a listener would get of these through a lossy codec, with its sample rate."""
+    with av.open(io.BytesIO(), "w", target.file_format.muxer) as unused:
+        encoder = Encoder(unused, target)
+        codec = encoder.track.codec_context
+        codec.open()
+        decoder = av.CodecContext.create(codec.codec.canonical_name, "r")
+        assert isinstance(decoder, av.AudioCodecContext)
+        decoder.extradata = codec.extradata
+        converter = av.AudioResampler("flt")
+        for block in itertools.chain(blocks, [None]):
+            for packet in encoder.track.encode(None) if block is None else encoder.encode(block):
+                for frame in decoder.decode(packet):
+                    for floats in converter.resample(frame):
+                        yield as_samples(floats), floats.sample_rate
+
+
+class MediaWriter:
+    def __init__(self, file: BinaryIO, target: Target) -> None:
+        kind = target.file_format
+        self._target = target
+        self._destination = file
+        self._tags = TagWriter(target)
+        with ExitStack() as cleanup:
+            # The tags go in afterwards, which needs a file that can be read.
+            self._own = file if file.readable() else cleanup.enter_context(tempfile.TemporaryFile())
+            self._file = ErrorCapturingFile(self._own)
+            self._copied = CopiedStreams(target.metadata, kind, cleanup)
+            options = self._tags.muxer_options()
+            if kind.codec == "aac":  # MP4 states its length in these units, by default 1 ms.
+                options["movie_timescale"] = str(target.pcm_format.sample_rate)
+            self._output = av.open(self._file, "w", kind.muxer, container_options=options)
+            cleanup.callback(self._output.close)
+            self._copied.add_video(self._output)
+            self._encoder = Encoder(self._output, target)
+            self._copied.add_the_rest(self._output)
+            self._tags.describe(self._output, self._encoder.track)
+            self._mux([])
+            self._cleanup = cleanup.pop_all()
+
+    def write(self, samples: Samples) -> None:
+        rate = self._target.pcm_format.sample_rate
+        for start in range(0, len(samples), rate):
+            packets = list(self._encoder.encode(samples[start : start + rate]))
+            self._mux(self._copied.until(self._encoder.frames / rate))
+            self._mux(packets)
 
     def close(self) -> None:
+        """Raises an `AudioError` if there were no samples, since no player opens such a file."""
         with self._cleanup:
-            self._mux(self._track.encode(None))
+            if not self._encoder.frames:
+                name = self._target.file_format.name
+                message = f"The recording has no samples, and {name} cannot be empty. Ask for wav."
+                raise AudioError("unreadable_audio", message)
+            self._mux(self._encoder.track.encode(None))
             self._mux(self._copied.until(float("inf")))
-        self._file.check()
+            self._output.close()
+            self._file.check()
+            self._tags.finish(self._own)
+            if self._own is not self._destination:
+                self._own.seek(0)
+                shutil.copyfileobj(self._own, self._destination)
 
-    def _add_track(self, codec: str, channels: int) -> av.AudioStream:
-        rates = sorted(av.Codec(codec, "w").audio_rates or [self._rate])
-        least = max(self._rate, _LOWEST_MP3_RATE) if codec == "libmp3lame" else self._rate
-        rate = next((each for each in rates if each >= least), rates[-1])
-        track = self._output.add_stream(codec, rate, layout=self._layout)
-        assert isinstance(track, av.AudioStream)
-        if self._lossless:
-            track.codec_context.format = av.AudioFormat(
-                "s32" if self._lossless.width > 2 else "s16"
-            )
-        else:
-            track.codec_context.bit_rate = channels * min(
-                _BITS_PER_SAMPLE * rate, MAX_BITS_PER_SECOND
-            )
-        return track
+    def abandon(self) -> None:
+        with suppress(av.FFmpegError):
+            self._cleanup.close()
 
     def _mux(self, packets: Iterable[Packet]) -> None:
         try:
@@ -101,14 +150,28 @@ def _layout(target: Target) -> str:
     """A lossy codec would take one microphone of six for the bass channel, and filter it."""
     kind, channels = target.file_format, target.pcm_format.channels
     most = _MAX_CHANNELS[kind.codec] if target.speakers or kind.codec == "flac" else 2
-    if channels > most:
+    # Opus and AAC know the surround speakers of 5.1 only by the names of the back ones.
+    is_five = kind.codec != "flac" and not {"BL", "BC"} & set(target.speakers)
+    speakers = [{"SL": "BL", "SR": "BR"}.get(s, s) if is_five else s for s in target.speakers]
+    layout = layout_for(channels, speakers)
+    if channels > most or (channels > 2 and kind.is_lossy and not _takes(kind.codec, layout)):
         raise OptionError(
             "invalid_option",
             f"{kind.name} cannot hold these {channels} channels. "
             "Ask for wav, or leave out keep_channels.",
         )
-    # Opus and AAC know the surround speakers of 5.1 only by the names of the back ones.
-    is_five = kind.codec != "flac" and not {"BL", "BC"} & set(target.speakers)
-    return layout_for(
-        channels, [{"SL": "BL", "SR": "BR"}.get(s, s) if is_five else s for s in target.speakers]
-    )
+    return layout
+
+
+def _takes(codec: str, layout: str) -> bool:
+    """A lossy codec knows only some arrangements of loudspeakers."""
+    trial = av.CodecContext.create(codec, "w")
+    assert isinstance(trial, av.AudioCodecContext)
+    trial.layout = av.AudioLayout(layout)
+    trial.sample_rate = 48_000
+    trial.format = (trial.codec.audio_formats or [])[0]
+    try:
+        trial.open()
+    except av.FFmpegError:
+        return False
+    return True

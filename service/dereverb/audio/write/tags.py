@@ -1,133 +1,139 @@
-"""Writes tags, chapters and covers with FFmpeg, and finds out by trial which a format holds."""
+"""Writes metadata in two steps: FFmpeg is told what it writes well, and the rest goes in after."""
 
-import base64
-import io
-import struct
 from fractions import Fraction
+from typing import BinaryIO
 
 import av
-import numpy as np
 from av.container import OutputContainer
 
-from dereverb.audio.formats import FORMATS, FileFormat
-from dereverb.audio.metadata import Cover, Metadata
-from dereverb.audio.read.tags import read_metadata
+from dereverb.audio import boxes, riff
+from dereverb.audio.formats import FileFormat
+from dereverb.audio.metadata import FRONT_COVER, Chapter, Metadata
+from dereverb.audio.seeking import splice
+from dereverb.audio.tags import flac, id3, matroska, mp4, ogg
+from dereverb.audio.write.target import Target
 
+Flag = av.stream.Disposition
 _PHONE_TAGS = "com.apple.quicktime.", "com.android."
-_FRONT_COVER = 3  # ID3's and FLAC's number for it.
+_IN_MATROSKA = Flag.forced | Flag.comment | Flag.dub | Flag.original | Flag.default
+_IN_MATROSKA |= Flag.hearing_impaired | Flag.visual_impaired | Flag.descriptions
+_FLAGS_HELD = {
+    "matroska": _IN_MATROSKA,
+    "webm": Flag.default | Flag.forced,
+    "mp4": Flag.default | Flag.comment | Flag.dub | Flag.forced,
+}
 
 
-def muxer_options(metadata: Metadata, file_format: FileFormat) -> dict[str, str]:
-    """An MP4 has either iTunes's tags and a cover, or tags of any name, as phones write them."""
-    is_phones = any(key.startswith(_PHONE_TAGS) for key in metadata.tags) and not metadata.covers
-    options = {"movflags": "use_metadata_tags"} if is_phones and file_format.is_mp4 else {}
-    is_sound_alone = file_format.is_mp4 and not file_format.holds_video
-    return options | ({"brand": f"{file_format.name.upper()} "} if is_sound_alone else {})
+class TagWriter:
+    def __init__(self, target: Target) -> None:
+        self._target = target
+        self._metadata = metadata = target.metadata
+        self._format = target.file_format
+        self._comments = ogg.packet_for(metadata) if self._format.muxer == "opus" else b""
+        # An MP4 has either iTunes's tags and a cover, or tags of any name, as phones write them.
+        is_phones = any(key.startswith(_PHONE_TAGS) for key in metadata.tags)
+        self._is_phones = is_phones and not (metadata.covers or "mp4" in metadata.originals)
+        self._has_video = False
 
+    def muxer_options(self) -> dict[str, str]:
+        if self._format.muxer == "mp3":
+            return {"id3v2_version": "0"}
+        if self._format.is_matroska:  # A checksum would not survive the languages.
+            return {"write_crc32": "0"} if self._metadata.languages else {}
+        if not self._format.is_mp4:
+            return {}
+        options = {"movflags": "use_metadata_tags"} if self._is_phones else {}
+        brand = {} if self._format.holds_video else {"brand": f"{self._format.name.upper()} "}
+        return options | brand
 
-def add_metadata(
-    output: OutputContainer, track: av.AudioStream, metadata: Metadata, file_format: FileFormat
-) -> list[av.Packet]:  # type: ignore[type-arg]
-    """Call this once all other streams are added. Returns the packets to write first."""
-    tags = metadata.tags
-    if file_format.muxer in ("mp3", "flac", "opus"):  # These have one set of tags.
-        tags = _with_track_tags(metadata)
-    else:
-        track.metadata.update(metadata.track_tags)
-    output.metadata.update(tags)
-    if file_format.muxer == "flac":  # FFmpeg reads these as chapters, but does not write them.
-        for number, chapter in enumerate(metadata.chapters):
-            minutes, milliseconds = divmod(round(1000 * chapter.start), 60_000)
-            time = f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}"
-            output.metadata.update(
-                {f"CHAPTER{number:03}": time, f"CHAPTER{number:03}NAME": chapter.title}
-            )
-    output.set_chapters(
-        [
-            {
-                "id": number,
-                "start": round(1000 * chapter.start),
-                "end": round(1000 * chapter.end),
-                "time_base": Fraction(1, 1000),
-                "metadata": {"title": chapter.title},
-            }
-            for number, chapter in enumerate(metadata.chapters, 1)
-        ]
-    )
-    return [
-        packet for cover in metadata.covers for packet in _add_cover(output, cover, file_format)
-    ]
-
-
-def what_fits(metadata: Metadata, file_format: FileFormat) -> Metadata:
-    """The part that is safe to write. Whatever does not come back is named in `metadata.lost`."""
-    if metadata.is_empty:
-        return metadata
-    for covers, chapters in (metadata.covers, metadata.chapters), ([], metadata.chapters), ([], []):
-        attempt = Metadata(metadata.tags, metadata.track_tags, chapters, covers)
-        try:
-            kept = read_metadata(io.BytesIO(_trial_file(attempt, file_format)), "")
-            break
-        except (av.FFmpegError, ValueError, OverflowError):
-            continue
-    else:
-        attempt = kept = Metadata()
-    texts = {*kept.tags.values(), *kept.track_tags.values()}
-    for key, value in (*metadata.tags.items(), *metadata.track_tags.items()):
-        if value not in texts and (key not in kept.tags | kept.track_tags or key == "title"):
-            metadata.lost.append(f"the tag {key[:40]!r}")
-    if len(kept.chapters) < len(metadata.chapters):
-        metadata.lost.append("the chapters")
-    if len(kept.covers) < len(metadata.covers):
-        metadata.lost.append("the cover")
-    return attempt
-
-
-def id3_tag(metadata: Metadata) -> bytes:
-    """What an MP3 would begin with."""
-    data = _trial_file(what_fits(metadata, FORMATS["mp3"]), FORMATS["mp3"])
-    return data[: 10 + sum(byte << 7 * place for place, byte in enumerate(data[9:5:-1]))]
-
-
-def _with_track_tags(metadata: Metadata) -> dict[str, str]:
-    tags = metadata.track_tags | metadata.tags
-    if (title := metadata.track_tags.get("title")) and title != tags["title"]:
-        tags["track_title"] = title
-    return tags
-
-
-def _trial_file(metadata: Metadata, file_format: FileFormat) -> bytes:
-    file, options = io.BytesIO(), muxer_options(metadata, file_format)
-    with av.open(file, "w", file_format.muxer, container_options=options) as output:
-        track = output.add_stream(file_format.codec, 48_000, layout="mono")
-        assert isinstance(track, av.AudioStream)
-        output.mux(add_metadata(output, track, metadata, file_format))
-        frame = av.AudioFrame.from_ndarray(np.zeros((1, 9600), np.float32), "flt", "mono")
-        frame.sample_rate, frame.pts = 48_000, 0
-        output.mux([*track.encode(frame), *track.encode(None)])
-    return file.getvalue()
-
-
-def _add_cover(output: OutputContainer, cover: Cover, file_format: FileFormat) -> list[av.Packet]:  # type: ignore[type-arg]
-    if file_format.muxer in ("webm", "mov"):  # FFmpeg writes no cover into these.
-        return []
-    if file_format.muxer == "matroska":
-        output.add_attachment(
-            f"cover.{cover.media_type[6:]}".replace("jpeg", "jpg"), cover.media_type, cover.data
+    def describe(self, output: OutputContainer, track: av.AudioStream) -> None:
+        """Call this once all other streams are added."""
+        metadata, kind = self._metadata, self._format
+        self._has_video = bool(output.streams.video)
+        if self._comments:
+            output.metadata["room"] = " " * len(self._comments)
+        if not (kind.is_mp4 or kind.is_matroska):
+            name_lost_flags(metadata.track_flags or 0, kind, metadata)
+            return
+        describe_stream(track, metadata.track_tags, metadata.track_flags, -1, kind, metadata)
+        output.metadata.update(metadata.joined_tags())
+        output.set_chapters(
+            [
+                {
+                    "id": number,
+                    "start": round(1000 * chapter.start),
+                    "end": round(1000 * chapter.end),
+                    "time_base": Fraction(1, 1000),
+                    "metadata": {"title": chapter.title},
+                }
+                for number, chapter in enumerate(self._chapters(), 1)
+            ]
         )
-        return []
-    if file_format.muxer == "opus":  # A FLAC picture block, in a tag (RFC 7845 and xiph.org).
-        kind = cover.media_type.encode()
-        sizes = struct.pack(">6I", 0, cover.width, cover.height, 24, 0, len(cover.data))
-        block = struct.pack(">II", _FRONT_COVER, len(kind)) + kind + sizes + cover.data
-        output.metadata.setdefault("METADATA_BLOCK_PICTURE", base64.b64encode(block).decode())
-        return []
-    stream = output.add_stream(cover.codec, 1)
-    assert isinstance(stream, av.VideoStream)
-    codec = stream.codec_context
-    codec.width, codec.height = cover.width, cover.height
-    codec.pix_fmt = "yuvj420p" if cover.codec == "mjpeg" else "rgb24"
-    stream.disposition, stream.metadata["comment"] = av.stream.Disposition.attached_pic, cover.kind
-    packet = av.Packet(cover.data)
-    packet.stream, packet.pts, packet.dts, packet.time_base = stream, 0, 0, Fraction(1, 90_000)
-    return [packet]
+        if kind.muxer == "webm" and metadata.covers:
+            metadata.lost.append("the cover")
+        for number, cover in enumerate(metadata.covers if kind.muxer == "matroska" else ()):
+            stem = "cover" if cover.kind == FRONT_COVER and not number else f"picture{number}"
+            suffix = cover.media_type.rpartition("/")[2].replace("jpeg", "jpg")
+            output.add_attachment(f"{stem}.{suffix}", cover.media_type or "image/jpeg", cover.data)
+
+    def finish(self, file: BinaryIO) -> None:
+        """On the file that FFmpeg has closed."""
+        metadata, kind = self._metadata, self._format
+        if kind.muxer == "mp3":
+            splice(file, 0, 0, id3.tag_for(metadata))
+            metadata.lose_originals("id3")
+        elif kind.muxer == "flac":
+            is_labelled = self._target.pcm_format.channels <= 2  # As mono and stereo, by default.
+            flac.write(file, metadata, None if is_labelled else riff.mask_of(self._target.speakers))
+            metadata.lose_originals("flac")
+        elif kind.is_mp4:
+            boxes.move_index_first(file, self._with_tags)
+            metadata.lose_originals("mp4")
+        else:
+            if self._comments:
+                ogg.write(file, self._comments)
+            elif metadata.languages:
+                matroska.write_languages(file)
+            metadata.lose_originals()
+        file.seek(0, 2)
+
+    def _with_tags(self, index: list[boxes.Box]) -> list[boxes.Box]:
+        return index if self._is_phones else mp4.with_tags(index, self._metadata, self._has_video)
+
+    def _chapters(self) -> list[Chapter]:
+        """An MP4's are a track, which has no gaps: each lasts until the next, from time zero."""
+        chapters = self._metadata.chapters
+        if not (self._format.is_mp4 and chapters):
+            return chapters
+        if chapters[0].start:
+            chapters = [Chapter(0, 0, ""), *chapters]
+        ends = [each.start for each in chapters[1:]] + [chapters[-1].end]
+        return [each._replace(end=end) for each, end in zip(chapters, ends, strict=True)]
+
+
+def describe_stream(
+    stream: av.stream.Stream,
+    tags: dict[str, str],
+    flags: int | None,
+    index: int,
+    kind: FileFormat,
+    metadata: Metadata,
+) -> None:
+    """`index` is the input's, as `Metadata.languages` has it."""
+    stream.metadata.update(tags)
+    if flags is not None:
+        stream.disposition = Flag(flags)
+        name_lost_flags(flags, kind, metadata)
+    if (detailed := metadata.languages.get(index)) and kind.is_matroska:
+        stream.metadata["language"] = matroska.with_room_for(tags.get("language", "und"), detailed)
+    elif detailed:
+        metadata.lost.append(f"the language {detailed!r}")
+    held = {"language", "title", "name", "timecode", "creation_time"}
+    for key in tags.keys() - held if kind.is_mp4 else ():
+        metadata.lost.append(f"the track's tag {key[:40]!r}")
+
+
+def name_lost_flags(flags: int, kind: FileFormat, metadata: Metadata) -> None:
+    held = _FLAGS_HELD.get(kind.muxer, Flag.default)
+    for flag in Flag(flags) & _IN_MATROSKA & ~held:
+        metadata.lost.append(f"the track's flag {flag.name!r}")

@@ -14,4 +14,4 @@ class Target:
     frames: int | None = None  # A guess at the length.
     speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they are known.
     metadata: Metadata = field(default_factory=Metadata)
-    input_rate: int | None = None  # By which the metadata counts, if that is another.
+    input_format: Format | None = None  # Which the metadata describes, if that is another.

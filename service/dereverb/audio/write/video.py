@@ -15,6 +15,7 @@ from av.subtitles.stream import SubtitleStream
 from dereverb.audio.ffmpeg import is_cover, open_media, start_time_of, video_stream_of
 from dereverb.audio.formats import FORMATS, FileFormat
 from dereverb.audio.metadata import Metadata
+from dereverb.audio.write.tags import describe_stream
 from dereverb.errors import OptionError
 
 Packet: TypeAlias = "av.Packet[Any]"
@@ -27,7 +28,7 @@ class CopiedStreams:
 
     def __init__(self, metadata: Metadata, file_format: FileFormat, cleanup: ExitStack) -> None:
         self._metadata, self._format = metadata, file_format
-        self._source = metadata.original and open_media(*metadata.original, cleanup)
+        self._source = metadata.container and open_media(*metadata.container, cleanup)
         self._copies: dict[int, Callable[[Packet], Packet | None]] = {}
         self._packets: Iterator[Packet] = iter(())
         self._next: Packet | None = None
@@ -36,10 +37,9 @@ class CopiedStreams:
             metadata.lost += ["the attachments"] * bool(self._source.streams.attachments)
             self._source = None
 
-    def add_video(self, output: OutputContainer) -> bool:
-        """Returns whether there is any."""
+    def add_video(self, output: OutputContainer) -> None:
         if not (self._source and (video := video_stream_of(self._source))):
-            return False
+            return
         try:
             copy = self._add_copy(output, video)
         except ValueError:
@@ -52,7 +52,6 @@ class CopiedStreams:
                 copy.codec_context.codec_tag = "hvc1"  # The only one that QuickTime plays.
         others = [each for each in self._source.streams.video if not is_cover(each)][1:]
         self._metadata.lost += ["the other video tracks"] * bool(others)
-        return True
 
     def add_the_rest(self, output: OutputContainer) -> None:
         if not self._source:
@@ -68,6 +67,8 @@ class CopiedStreams:
             else:
                 self._metadata.lost.append("the attachments")
         self._packets = self._read(self._source)
+        if self._format.is_mp4:
+            self._packets = self._one_cue_at_a_time(self._packets)
         self._next = next(self._packets, None)
 
     def until(self, seconds: float) -> Iterator[Packet]:
@@ -116,8 +117,8 @@ class CopiedStreams:
         copy.codec_context.sample_aspect_ratio = ratio
 
     def _describe(self, copy: Any, stream: Any) -> None:
-        copy.metadata.update(self._metadata.usable(stream.metadata))
-        copy.disposition = stream.disposition
+        tags, flags = self._metadata.usable(stream.metadata), stream.disposition.value
+        describe_stream(copy, tags, flags, stream.index, self._format, self._metadata)
 
     def _add_subtitles(self, output: OutputContainer, stream: SubtitleStream) -> None:
         """MP4 and WebM each hold text in one codec, and Matroska in any but MP4's."""
@@ -149,6 +150,23 @@ class CopiedStreams:
             return converted
 
         self._copies[stream.index] = convert
+
+    def _one_cue_at_a_time(self, packets: Iterator[Packet]) -> Iterator[Packet]:
+        """An MP4 would put off a cue until the one before it had ended, so that is cut short."""
+        waiting: dict[int, Packet] = {}
+        for packet in packets:
+            if packet.stream.type != "subtitle" or packet.pts is None:
+                yield packet
+                continue
+            if (earlier := waiting.get(packet.stream.index)) is not None:
+                assert earlier.pts is not None
+                packet.pts = packet.dts = max(packet.pts, earlier.pts + 1)
+                if earlier.pts + (earlier.duration or 0) > packet.pts:
+                    earlier.duration = packet.pts - earlier.pts
+                    self._metadata.lost.append("the ends of subtitles that overlap the next")
+                yield earlier
+            waiting[packet.stream.index] = packet
+        yield from waiting.values()
 
     def _read(self, source: InputContainer) -> Iterator[Packet]:
         streams, origin = [source.streams[index] for index in self._copies], start_time_of(source)

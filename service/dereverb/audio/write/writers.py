@@ -1,22 +1,21 @@
 """Writes audio as WAV or raw PCM, and finds a writer for the rest."""
 
 import functools
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import BinaryIO, Protocol
 
 import numpy as np
 import soundfile
 
 from dereverb.audio import riff
-from dereverb.audio.formats import RAW, WAV
+from dereverb.audio.formats import RAW
 from dereverb.audio.pcm import Encoding, Format
 from dereverb.audio.seeking import ErrorCapturingFile, can_seek
+from dereverb.audio.tags.wav import chunks_for
 from dereverb.audio.write.target import Target
-from dereverb.audio.write.wav_tags import wav_chunks
 from dereverb.dsp.types import Samples
 from dereverb.errors import OptionError
-
-_READ_AS_TAGS = b"LIST", b"bext", b"cue ", b"id3 ", b"ID3 "
 
 
 class Writer(Protocol):
@@ -24,29 +23,45 @@ class Writer(Protocol):
 
     def close(self) -> None: ...
 
+    def abandon(self) -> None:
+        """After an error, which this must not hide."""
 
-def open_writer(file: BinaryIO, target: Target) -> Writer:
+
+@contextmanager
+def writing_to(file: BinaryIO, target: Target) -> Iterator[Writer]:
     """What the format cannot hold is named in `target.metadata.lost`."""
-    kind, metadata, input_rate = target.file_format, target.metadata, target.input_rate
-    rate, reference = target.pcm_format.sample_rate, metadata.tags.get("time_reference", "")
-    if input_rate and reference.isdecimal() and len(reference) < 19:  # It counts samples.
-        metadata.tags["time_reference"] = str(int(reference) * rate // input_rate)
-    if kind != WAV:
-        names = [name.decode("latin-1") for name, _ in metadata.chunks if name not in _READ_AS_TAGS]
-        metadata.lost += [f"the chunk {name!r}" for name in names]
-    if kind == RAW:
-        metadata.lost += ["the tags"] * bool(metadata.tags or metadata.chapters or metadata.covers)
-    if not kind.codec:
-        if metadata.original:
-            from dereverb.audio.write.video import CopiedStreams  # FFmpeg is slow to load.
+    writer = _open(file, target)
+    try:
+        yield writer
+    except BaseException:
+        writer.abandon()
+        raise
+    writer.close()
 
+
+def _open(file: BinaryIO, target: Target) -> Writer:
+    kind, metadata, rate = target.file_format, target.metadata, target.pcm_format.sample_rate
+    (reference, *_) = metadata.tags.get("time_reference", [""])
+    if target.input_format and reference.isdecimal() and len(reference) < 19:  # It counts samples.
+        metadata.tags["time_reference"] = [
+            str(int(reference) * rate // target.input_format.sample_rate)
+        ]
+    if kind == RAW and not metadata.is_empty:
+        metadata.lost.append("the tags")
+    if not kind.codec:
+        metadata.lose_originals("wav", "id3")
+        if metadata.container or metadata.track_flags:
+            from dereverb.audio.write.tags import name_lost_flags  # FFmpeg is slow to load.
+            from dereverb.audio.write.video import CopiedStreams
+
+            name_lost_flags(metadata.track_flags or 0, kind, metadata)
             with ExitStack() as cleanup:
                 CopiedStreams(metadata, kind, cleanup)
         return _RawWriter(file, target.pcm_format) if kind == RAW else _WavWriter(file, target)
     if not can_seek(file):
         message = f"{kind.name.upper()} cannot go into a pipe. Use WAV, or a file."
         raise OptionError("invalid_option", message)
-    is_8_bit = target.pcm_format.encoding == Encoding(1) and target.pcm_format.channels <= 8
+    is_8_bit = target.pcm_format.encoding == Encoding(1) and target.pcm_format.channels <= 2
     if kind.muxer == "flac" and is_8_bit and target.frames and metadata.is_empty and rate <= 65_535:
         return _EightBitFlacWriter(file, target.pcm_format)
     from dereverb.audio.write.media import MediaWriter
@@ -65,18 +80,21 @@ class _RawWriter:
     def close(self) -> None:
         self._file.flush()
 
+    def abandon(self) -> None:
+        pass
+
 
 class _WavWriter(_RawWriter):
     def __init__(self, file: BinaryIO, target: Target) -> None:
         super().__init__(file, target.pcm_format)
-        rate, frames = self._format.sample_rate, target.frames
+        frames = target.frames
         self._start = file.tell() if can_seek(file) else None
         is_short = frames is not None and frames * self._format.frame_bytes < 1 << 30
         self._header = functools.partial(
             riff.make_header,
             self._format,
             may_be_long=can_seek(file) and not is_short,
-            chunks=wav_chunks(target.metadata, target.input_rate or rate, rate),
+            chunks=chunks_for(target.metadata, target.input_format or self._format, self._format),
             speakers=target.speakers,
         )
         file.write(self._header(None))
@@ -106,3 +124,6 @@ class _EightBitFlacWriter:
     def close(self) -> None:
         self._sound.close()
         self._file.check()
+
+    def abandon(self) -> None:
+        self._sound.close()

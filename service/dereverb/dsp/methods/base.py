@@ -1,7 +1,7 @@
 """What every method is: a small class that turns multichannel spectra into mono spectra."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,6 +79,11 @@ class Method(ABC):
     @abstractmethod
     def process(self, spectra: Spectra) -> Spectra:
         """(frames, mics, bins) in, (frames, bins) out. Only batch methods hold frames back."""
+
+    def set_strength(self, strength: float) -> None:
+        """From the next frame on. The frames overlap, which fades it in."""
+        options = self.setup.options.model_copy(update={"strength": strength})
+        self.setup = replace(self.setup, options=options)
 
     def note_echo(self, echo: Echo | None) -> None:  # noqa: B027
         """Describes the echo in the next frames, if a loudspeaker is playing."""

@@ -10,6 +10,8 @@ import gc
 import hashlib
 import operator
 import os
+import shutil
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
@@ -34,6 +36,7 @@ Ints2 = Annotated[Any, types.int64[:, ::1]]
 
 index = np.uintp  # `x[index(n)]` spares an inner loop the test of whether n is negative.
 
+_UNUSED_SECONDS = 30 * 24 * 3600
 _SCALARS = {int: types.int64, float: types.float64, bool: types.boolean}
 _FLAGS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _kernels: list["kernel[..., Any]"] = []
@@ -114,7 +117,20 @@ def cache_folder() -> Path:
         digest.update(source.read_bytes())  # Kernels hold constants from any of these.
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
     root = os.environ.get("DEREVERB_KERNEL_CACHE") or user_cache / "dereverb"
-    return Path(root) / digest.hexdigest()[:16]
+    folder = Path(root) / digest.hexdigest()[:16]
+    with contextlib.suppress(OSError):
+        os.utime(folder)  # It is in use.
+    with contextlib.suppress(OSError):
+        _remove_unused_beside(folder)
+    return folder
+
+
+def _remove_unused_beside(folder: Path) -> None:
+    """Those of other releases. One that is still installed somewhere keeps its own fresh."""
+    for other in folder.parent.glob("[0-9a-f]" * 16):
+        is_unused = other != folder and other.stat().st_mtime < time.time() - _UNUSED_SECONDS
+        if is_unused and all(each.suffix in (".nbi", ".nbc") for each in other.iterdir()):
+            shutil.rmtree(other)
 
 
 class _Locator(caching.InTreeCacheLocator):  # type: ignore[misc]

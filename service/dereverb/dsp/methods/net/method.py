@@ -69,6 +69,10 @@ class SmifNet(Method):
         low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         return 2 * Beamformer.memory(low, prediction_lags(setup.mics))
 
+    def set_strength(self, strength: float) -> None:
+        super().set_strength(strength)
+        self._strength.given_back = 1 - strength
+
     def note_echo(self, echo: Echo | None) -> None:
         self._echo = echo[:, : self._bins] if echo else None
 
@@ -108,7 +112,5 @@ class SmifNet(Method):
         return enhanced
 
     def _at_strength(self, low: Spectra, estimate: Estimate, echo: Echo | None) -> Spectra:
-        if self.setup.options.strength == 1:
-            return estimate.direct
         unmasked = self._linear_start.blend(low[:, 0], estimate.unmasked)
         return self._strength.apply(estimate.direct, unmasked, echo)

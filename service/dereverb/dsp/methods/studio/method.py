@@ -11,6 +11,7 @@ import numpy as np
 
 from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.methods.base import Echo, Method, Setup
+from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES
 from dereverb.dsp.methods.net.hum import HumCanceller
 from dereverb.dsp.methods.net.linear import without_offset
@@ -23,6 +24,8 @@ from dereverb.options import Options
 SEGMENT, _OVERLAP = 1344, 128
 # Each segment's first and last frames are its worst, so the cross-fade leaves them out.
 _FADE_IN = np.linspace(-0.25, 1.25, _OVERLAP).clip(0, 1)
+# From so short a piece of a longer sound, the network cannot tell speech from noise.
+_PIECE, _PIECE_SECONDS = 26, 0.3
 _MAX_THREADS = 4  # Each holds a segment's working memory.
 _NETWORK_BYTES_PER_FRAME = 100_000
 
@@ -124,7 +127,10 @@ class Studio(Method):
 def _last_frames(
     count: int, setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
 ) -> Spectra:
-    return enhance_segment(setup, spectra, reference, echo)[-count:]
+    enhanced = enhance_segment(setup, spectra, reference, echo)
+    if setup.midstream and len(spectra) <= _PIECE:
+        enhanced = DryFadeIn(setup.framing, _PIECE_SECONDS).blend(reference, enhanced)
+    return enhanced[-count:]
 
 
 @cache

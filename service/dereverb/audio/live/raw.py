@@ -1,8 +1,12 @@
 """A raw PCM stream, which may turn out to begin with a WAV header."""
 
+from collections.abc import Iterator
+
 from dereverb.audio import riff
+from dereverb.audio.live import signatures
+from dereverb.audio.live.framing import FramingCheck
+from dereverb.audio.live.piece import Piece
 from dereverb.audio.pcm import LINEAR32, Format, PcmDecoder
-from dereverb.audio.read import signatures
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 
@@ -12,14 +16,24 @@ _LONGEST_HEADER = 1 << 16
 class RawDecoder(PcmDecoder):
     """Skips a WAV header that agrees with the stated format, as `arecord` sends by default.
 
-    It refuses a container, and warns of floats that were called integers.
+    It refuses a container, and warns of samples that are not what the format says.
     """
 
     def __init__(self, pcm_format: Format, warn: OnWarning) -> None:
         super().__init__(pcm_format)
-        self._warn, self._first_bytes = warn, b""
+        self._warn = warn
+        self._first_bytes = b""
+        self._framing = FramingCheck(pcm_format, warn)
+        self.bytes_per_second = pcm_format.sample_rate * pcm_format.frame_bytes
         self._unjudged = b"" if pcm_format.encoding == LINEAR32 else None
         self._opening: bytes | None = b""  # Held back while it could still be a header.
+
+    def cut(self, data: bytes, seconds: float) -> Iterator[Piece]:
+        """Into pieces of this length at most."""
+        size = int(seconds * self.bytes_per_second)
+        for start in range(0, len(data), size):
+            piece = data[start : start + size]
+            yield Piece(piece, len(piece) / self.bytes_per_second)
 
     def decode(self, data: bytes) -> Samples:
         if len(self._first_bytes) < signatures.OPENING_BYTES:
@@ -28,6 +42,7 @@ class RawDecoder(PcmDecoder):
             data = self._past_header(self._opening + data)
         if self._unjudged is not None:
             self._check_integers(self._unjudged + data)
+        self._framing.observe(data)
         return super().decode(data)
 
     def flush(self) -> Samples:
@@ -43,8 +58,8 @@ class RawDecoder(PcmDecoder):
         if container := signatures.container_in(self._first_bytes):
             raise AudioError(
                 "format_mismatch",
-                f"The stream is {container}, and not raw PCM. Decode it first (in a browser, use "
-                "an AudioWorklet and not MediaRecorder), or send it as a file to /v1/dereverb.",
+                f"The stream is {container}, and not raw PCM. For Ogg or WebM Opus on a websocket, "
+                "use encoding=opus. Otherwise decode it first, or send it as a file.",
             )
 
     def _check_integers(self, data: bytes) -> None:

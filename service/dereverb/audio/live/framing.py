@@ -1,0 +1,104 @@
+"""Notices raw PCM that is not cut into samples and channels as its format says."""
+
+import numpy as np
+
+from dereverb.audio.pcm import Format
+from dereverb.dsp.types import Samples
+from dereverb.errors import DereverbWarning, OnWarning
+
+_FRAMES = 1024  # Of each half second, so many are looked at.
+_AGREEING = 3  # Looks in a row that must find the same fault.
+_LOOKS_AT_CHANNELS = 12  # That number cannot change, so the first sounds settle it.
+_USUAL_CHANNELS = 1, 2, 4, 6, 8
+_AUDIBLE, _LOUD = 1e-3, 0.1  # RMS.
+_TONE_VALUES = 100  # A test tone has fewer different bytes than this.
+_NOISE = "so the result is loud noise."
+_SHIFTED = (
+    f"The samples make sense only when read from another byte, {_NOISE} A byte was lost or "
+    "added, or they are big-endian. Reconnect, and check how the audio is cut and sent."
+)
+_COMPRESSED = (
+    f"The data looks compressed and not like PCM, {_NOISE} For Opus, use encoding=opus. "
+    "Otherwise check encoding."
+)
+
+
+class FramingCheck:
+    def __init__(self, pcm_format: Format, warn: OnWarning) -> None:
+        self._format = pcm_format
+        self._warn = warn
+        self._size = _FRAMES * pcm_format.frame_bytes
+        self._period = pcm_format.sample_rate // 2 * pcm_format.frame_bytes
+        self._seen = b""
+        self._to_skip = 0
+        self._looks_left = _LOOKS_AT_CHANNELS
+        self._findings: list[str | None] = []
+
+    def observe(self, data: bytes) -> None:
+        start = self._to_skip
+        while start < len(data):
+            wanted = self._size - len(self._seen)
+            self._seen += data[start : start + wanted]
+            if len(self._seen) < self._size:
+                start = len(data)
+                break
+            self._look(self._seen)
+            self._seen = b""
+            start += wanted + self._period - self._size
+        self._to_skip = start - len(data)
+
+    def _look(self, data: bytes) -> None:
+        samples = self._decoded(data)
+        level = float(np.sqrt(np.square(samples).mean()))
+        if level < _AUDIBLE:
+            return
+        finding = self._wrong_bytes(data, level) if level > _LOUD else None
+        if not finding and self._looks_left:
+            self._looks_left -= 1
+            finding = _wrong_channels(samples, self._format.channels)
+        self._findings = [*self._findings[1 - _AGREEING :], finding]
+        if finding and self._findings.count(finding) == _AGREEING:
+            self._warn(DereverbWarning("suspect_framing", finding))
+
+    def _wrong_bytes(self, data: bytes, level: float) -> str | None:
+        width, channels = self._format.encoding.width, self._format.channels
+        octets = np.frombuffer(data, np.uint8)
+        if width == 1 or len(np.unique(octets)) < _TONE_VALUES:
+            return None
+        for shift in range(1, width):
+            if _AUDIBLE / 30 < self._decoded(data[shift : shift - width]).std() < level / 3:
+                return _SHIFTED
+        counts, samples = np.bincount(octets >> 4, minlength=16), self._decoded(data)
+        is_white = abs(np.mean(samples[channels:] * samples[:-channels])) < 0.15 * level**2
+        return _COMPRESSED if is_white and counts.min() > 0.6 * counts.mean() else None
+
+    def _decoded(self, data: bytes) -> Samples:
+        """Misread floats can be of any size."""
+        return np.nan_to_num(self._format.encoding.decode(data)).clip(-1, 1)
+
+
+def _wrong_channels(samples: Samples, stated: int) -> str | None:
+    """A sample is nearest to the one before it in its own channel, which tells their number."""
+
+    def steps(lag: int, channels: int) -> Samples:
+        """The mean squared change over this lag, for each channel."""
+        changes = np.square(samples[lag:] - samples[:-lag])
+        return np.asarray(
+            changes[: len(changes) // channels * channels].reshape(-1, channels).mean(axis=0)
+        )
+
+    found = None
+    as_stated = steps(stated, stated).min()
+    for count in _USUAL_CHANNELS:
+        own = steps(count, stated).max()
+        is_a_tone = steps(2 * count, stated).max() < 1.5 * own or not own
+        if count != stated and own < 0.4 * as_stated and not is_a_tone:
+            found, as_stated = count, own / 0.4
+    if stated == 1 and steps(1, 2)[0] == 0 < steps(1, 2)[1]:  # Stereo, with the same on both sides.
+        found = 2
+    if not found:
+        return None
+    return (
+        f"The audio looks like {found} channel(s), and was opened with channels={stated}, so the "
+        "result is garbled and has the wrong speed. Check channels."
+    )

@@ -1,0 +1,188 @@
+"""Decodes live Opus: Ogg or WebM that is cut anywhere, or else one bare packet in each message."""
+
+import struct
+from collections.abc import Iterator
+
+import av
+import numpy as np
+
+from dereverb.audio import ebml, ogg
+from dereverb.audio.ffmpeg import as_samples
+from dereverb.audio.live import signatures
+from dereverb.audio.live.demuxing import (
+    HEAD,
+    Damage,
+    End,
+    Head,
+    Item,
+    OggDemuxer,
+    Packet,
+    WebmDemuxer,
+    samples_in,
+)
+from dereverb.audio.live.piece import Piece
+from dereverb.dsp.resample import Resampler
+from dereverb.dsp.types import Samples
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
+
+RATE = 48_000  # Opus always decodes to this.
+_HEAD = struct.Struct("<8sBBHIhB")  # With the channels third, and the samples to skip fourth.
+_UNCOUPLED = 255  # The mapping family that gives each channel a stream of its own.
+_LONGEST_LOSS = 10 * RATE
+_HOPELESS = 50  # Packets at the start, of which none could be decoded.
+
+
+class OpusDecoder:
+    """A stereo stream that was opened as mono is mixed down, since browsers record either."""
+
+    leftover = b""
+
+    def __init__(self, rate: int, channels: int, warn: OnWarning) -> None:
+        self._channels = channels
+        self._warn = warn
+        self._resamplers = [Resampler(RATE, rate) for _ in range(channels)] if rate != RATE else []
+        self._opening: list[bytes] = []
+        self._demuxer: OggDemuxer | WebmDemuxer | None = None
+        self._is_bare = False
+        self._codec: av.AudioCodecContext | None = None
+        self._usual = RATE // 50  # The length of a packet.
+        self._failures = 0
+        self._has_decoded = False
+
+    def cut(self, data: bytes, seconds: float) -> Iterator[Piece]:
+        """Into pieces of about this length."""
+        items: list[Item] = []
+        count = 0
+        for item in self._items(data):
+            items.append(item)
+            count += (samples_in(item.data) or self._usual) if isinstance(item, Packet) else 0
+            if count >= seconds * RATE or isinstance(item, Damage):
+                yield Piece(items, count / RATE)
+                items, count = [], 0
+        if items:
+            yield Piece(items, count / RATE)
+
+    def decode(self, items: list[Item]) -> Samples:
+        samples = np.concatenate([self._silence(0), *map(self._decode, items)])
+        if not self._resamplers:
+            return samples
+        pairs = zip(self._resamplers, samples.T, strict=True)
+        return np.column_stack([resampler.process(channel) for resampler, channel in pairs])
+
+    def flush(self) -> Samples:
+        rests = [each.flush() for each in self._resamplers]
+        return np.column_stack(rests) if rests else self._silence(0)
+
+    def _items(self, data: bytes) -> Iterator[Item]:
+        messages = [data] if data else []
+        if not (self._demuxer or self._is_bare):
+            self._opening += messages
+            start = b"".join(self._opening)
+            if len(start) < 4 and (ogg.MAGIC.startswith(start) or ebml.MAGIC.startswith(start)):
+                return
+            messages, self._opening = self._opening, []
+            self._demuxer = demuxer_for(start)
+            self._is_bare = not self._demuxer
+            if self._is_bare and not start.startswith(HEAD):
+                yield Head(_bare_head(self._channels))
+        for message in messages:
+            if self._demuxer:
+                yield from self._demuxer.feed(message)
+            elif not message.startswith(b"OpusTags"):
+                yield Head(message) if message.startswith(HEAD) else Packet(message)
+
+    def _decode(self, item: Item) -> Samples:
+        if isinstance(item, Head):
+            self._open(item.data)
+        elif not self._codec:
+            message = "The stream has no Opus header. Send Ogg Opus or WebM Opus from its start."
+            raise AudioError("format_mismatch", message)
+        elif isinstance(item, End):
+            self._end = item.position
+        elif isinstance(item, Damage):
+            self._warn_of_damage()
+            lost = (item.position or 0) - self._position
+            return self._trimmed(self._silence(lost if 0 < lost < _LONGEST_LOSS else 0))
+        else:
+            return self._trimmed(self._decode_packet(self._codec, item))
+        return self._silence(0)
+
+    def _open(self, head: bytes) -> None:
+        channels = channels_in(head)
+        if channels != self._channels and (channels, self._channels) != (2, 1):
+            raise AudioError(
+                "format_mismatch",
+                f"The Opus stream has {channels} channel(s), but it was opened with "
+                f"channels={self._channels}. Make them agree.",
+            )
+        codec = av.CodecContext.create("libopus", "r")
+        assert isinstance(codec, av.AudioCodecContext)
+        codec.extradata = head[:10] + bytes(2) + head[12:]  # The skipping is done here.
+        codec.options = {"request_sample_fmt": "flt"}
+        try:
+            codec.open()
+        except av.FFmpegError:
+            raise AudioError("format_mismatch", "The Opus header is damaged. Reconnect.") from None
+        self._codec = codec
+        self._position = 0
+        self._start = _HEAD.unpack_from(head)[3]
+        self._end = 1 << 62
+
+    def _decode_packet(self, codec: av.AudioCodecContext, packet: Packet) -> Samples:
+        length = samples_in(packet.data)
+        try:
+            is_plausible = length == self._usual if packet.is_suspect else length > 0
+            frames = codec.decode(av.Packet(packet.data)) if is_plausible else []
+        except av.FFmpegError:
+            frames = []
+        if not frames:
+            self._failures += 1
+            self._warn_of_damage()
+            return self._silence(self._usual)
+        self._usual = length
+        self._has_decoded = True
+        samples = np.concatenate([as_samples(frame) for frame in frames])
+        return samples.mean(axis=1, keepdims=True) if self._channels == 1 else samples
+
+    def _trimmed(self, samples: Samples) -> Samples:
+        """Without what the encoder added before the sound and after it."""
+        first = self._position
+        self._position += len(samples)
+        return samples[max(self._start - first, 0) : max(self._end - first, 0)]
+
+    def _silence(self, length: int) -> Samples:
+        return np.zeros((length, self._channels), np.float32)
+
+    def _warn_of_damage(self) -> None:
+        if self._failures >= _HOPELESS and not self._has_decoded:
+            raise AudioError(
+                "format_mismatch",
+                f"No packet so far is Opus with channels={self._channels}. Send one in each "
+                "message, with over two channels uncoupled (mapping family 255), or use Ogg.",
+            )
+        message = "A damaged Opus packet was replaced by silence. Check how the audio is sent."
+        self._warn(DereverbWarning("damaged_packet", message))
+
+
+def demuxer_for(start: bytes) -> OggDemuxer | WebmDemuxer | None:
+    """None for what is no container. Raises an `AudioError` for one that does not hold Opus."""
+    if start.startswith(ogg.MAGIC[:4]):
+        return OggDemuxer()
+    if start.startswith(ebml.MAGIC):
+        return WebmDemuxer()
+    if other := "WAV" if start.startswith(b"RIFF") else signatures.container_in(start):
+        message = f"The stream is {other}, and not Opus. Send Ogg or WebM Opus, or raw PCM."
+        raise AudioError("format_mismatch", message)
+    return None
+
+
+def channels_in(head: bytes) -> int:
+    return int.from_bytes(head[9:10]) if len(head) >= _HEAD.size else 0
+
+
+def _bare_head(channels: int) -> bytes:
+    if channels <= 2:
+        return _HEAD.pack(HEAD, 1, channels, 0, RATE, 0, 0)
+    return _HEAD.pack(HEAD, 1, channels, 0, RATE, 0, _UNCOUPLED) + bytes(
+        [channels, 0, *range(channels)]
+    )

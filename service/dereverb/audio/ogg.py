@@ -1,0 +1,69 @@
+"""Ogg's pages (RFC 3533)."""
+
+import zlib
+from typing import NamedTuple
+
+MAGIC = b"OggS\0"
+LONGEST_PAGE = 27 + 255 + 255 * 255
+_HEADER_BYTES, _CHECKSUM = 27, slice(22, 26)
+_MIRRORED = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
+
+
+class Page(NamedTuple):
+    header: bytes  # With its table of segments.
+    body: bytes
+
+    @classmethod
+    def at(cls, data: bytes | bytearray, start: int = 0) -> "Page | None":
+        """None if the data ends before the page does."""
+        if len(data) < start + _HEADER_BYTES:
+            return None
+        body = start + _HEADER_BYTES + data[start + _HEADER_BYTES - 1]
+        end = body + sum(data[start + _HEADER_BYTES : body])
+        return cls(bytes(data[start:body]), bytes(data[body:end])) if end <= len(data) else None
+
+    @property
+    def size(self) -> int:
+        return len(self.header) + len(self.body)
+
+    @property
+    def continues_a_packet(self) -> bool:
+        return bool(self.header[5] & 1)
+
+    @property
+    def granule_position(self) -> int:
+        return int.from_bytes(self.header[6:14], "little", signed=True)
+
+    @property
+    def sequence_number(self) -> int:
+        return int.from_bytes(self.header[18:22], "little")
+
+    @property
+    def is_last(self) -> bool:
+        return bool(self.header[5] & 4)
+
+    @property
+    def is_intact(self) -> bool:
+        return self.header[_CHECKSUM] == self._checksum()
+
+    def pieces(self) -> list[bytes]:
+        """Its packets. The last is the start of one that goes on in the next page, or empty."""
+        pieces, start, end = [], 0, 0
+        for size in self.header[_HEADER_BYTES:]:
+            end += size
+            if size < 255:
+                pieces.append(self.body[start:end])
+                start = end
+        return [*pieces, self.body[start:]]
+
+    def packed(self) -> bytes:
+        """With its checksum made right."""
+        return self._with(self._checksum())
+
+    def _with(self, checksum: bytes) -> bytes:
+        return self.header[: _CHECKSUM.start] + checksum + self.header[_CHECKSUM.stop :] + self.body
+
+    def _checksum(self) -> bytes:
+        """It is zlib's CRC with the bits in the other order, and nothing inverted."""
+        mirrored = zlib.crc32(self._with(bytes(4)).translate(_MIRRORED), 0xFFFFFFFF) ^ 0xFFFFFFFF
+        return mirrored.to_bytes(4).translate(_MIRRORED)

@@ -1,0 +1,1 @@
+"""Each scheme of tags, read and written here, since FFmpeg passes over much of them."""

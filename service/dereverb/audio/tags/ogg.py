@@ -1,0 +1,47 @@
+"""The comments of Ogg Opus or Ogg Vorbis, which are its second packet."""
+
+from collections.abc import Iterator
+from typing import BinaryIO
+
+from dereverb.audio.metadata import MAX_BYTES, Metadata
+from dereverb.audio.ogg import LONGEST_PAGE, Page
+from dereverb.audio.tags import vorbis
+
+_OPUS, _VORBIS = b"OpusTags", b"\x03vorbis"
+
+
+def read(file: BinaryIO, seconds: float, metadata: Metadata) -> bool:
+    """Returns whether it is one of those two."""
+    packet = b"".join(page.pieces()[0] for _, page in _comment_pages(file))
+    for magic in _OPUS, _VORBIS:
+        if packet.startswith(magic):
+            vorbis.read(packet[len(magic) :], seconds, metadata)
+            return True
+    return False
+
+
+def packet_for(metadata: Metadata) -> bytes:
+    return _OPUS + vorbis.comments_for(metadata, with_pictures=True)
+
+
+def write(file: BinaryIO, packet: bytes) -> None:
+    """Over a longer packet, so that no other page changes. Opus allows zeros after its comments."""
+    done = 0
+    for position, page in _comment_pages(file, limit=None):
+        body = packet[done : done + len(page.body)].ljust(len(page.body), b"\0")
+        file.seek(position)
+        file.write(page._replace(body=body).packed())
+        done += len(body)
+
+
+def _comment_pages(file: BinaryIO, limit: int | None = 2 * MAX_BYTES) -> Iterator[tuple[int, Page]]:
+    position = 0
+    while limit is None or position < limit:
+        file.seek(position)
+        if not (page := Page.at(file.read(LONGEST_PAGE))):
+            return
+        if position:
+            yield position, page
+            if len(page.pieces()) > 1:
+                return
+        position += page.size

@@ -1,0 +1,112 @@
+"""The leveler for a whole recording: one gain for each turn, and changes only in the pauses.
+
+The speech is cut into phrases, and these are joined into turns of about one level. So a talker who
+keeps to one level gets one gain, and keeps every stress and aside.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dereverb.dsp.leveling import MAX_GAIN_DB, MIN_GAIN_DB, SPEECH_POWER
+from dereverb.dsp.runs import Flags, moving_mean, runs_of
+from dereverb.dsp.types import Samples
+
+# Seconds: of a pause between phrases, of the shortest and the longest, and of a change of gain.
+_PAUSE, _SHORTEST, _LONGEST, _RAMP = 0.1, 0.12, 1.5, 0.06
+_LEAD, _TAIL = 0.08, 0.15  # A turn's gain covers this much before and after it.
+_LONG_PAUSE, _MOMENT = 1.0, 0.4
+# What a change of gain must save, in squared decibels times seconds: in a long pause, and in none.
+_CHANGE_COSTS, _COST_PAUSES = (25.0, 110.0), (0.5, 0.0)
+_CLEAR, _CLEAR_SECONDS = 0.9, 0.25  # A turn with less speech this likely may be a cough or a cry.
+_PHRASES_IN_A_TURN = 200  # At most, which keeps the search linear.
+
+
+class _Phrase(NamedTuple):
+    start: int
+    end: int
+    frames: int  # Of speech.
+    energy: float
+
+
+def gains_for(power: Samples, likelihood: Samples, frame_rate: float) -> Samples:
+    """In dB, for each frame. Without speech it is zero throughout."""
+    gains = np.zeros(len(power), np.float32)
+    phrases = _phrases(power, likelihood > 0.5, frame_rate)
+    spoken = []
+    for first, last in pairwise(_turn_changes(phrases, frame_rate) if phrases else []):
+        turn = phrases[first:last]
+        level = sum(each.energy for each in turn) / sum(each.frames for each in turn)
+        gain = float(np.clip(_to_target(level), MIN_GAIN_DB, MAX_GAIN_DB))
+        clear = np.count_nonzero(likelihood[turn[0].start : turn[-1].end] > _CLEAR)
+        if clear >= _CLEAR_SECONDS * frame_rate:
+            spoken += [(each, gain) for each in turn]
+    if not spoken:
+        return gains
+
+    momentary = moving_mean(power, round(_MOMENT * frame_rate))
+    lead, tail = round(_LEAD * frame_rate), round(_TAIL * frame_rate)
+    opening = _Phrase(0, -tail, 0, 0), spoken[0][1]
+    ending = _Phrase(len(power) + lead, 0, 0, 0), spoken[-1][1]
+    for (before, earlier), (after, later) in pairwise([opening, *spoken, ending]):
+        length = after.start - before.end
+        start = before.end + min(tail, length if before is opening[0] else length // 2)
+        end = max(after.start - lead, start)
+        gains[max(before.start, 0) : start] = earlier
+        gains[start:end] = min(earlier, later)
+        gains[end : after.start] = later
+        if end - start > _LONG_PAUSE * frame_rate:  # Applause is not made louder than the speech.
+            inner = momentary[start + tail : end - tail]
+            gains[start:end] = min(earlier, later, max(_to_target(float(inner.max())), 0))
+    return moving_mean(gains, round(_RAMP * frame_rate))
+
+
+def _phrases(power: Samples, is_speech: Flags, frame_rate: float) -> list[_Phrase]:
+    is_spoken = is_speech.copy()
+    for start, end in runs_of(~is_speech):
+        is_spoken[start:end] = start > 0 and end < len(power) and end - start < _PAUSE * frame_rate
+    smooth = moving_mean(power, 5)
+    margin = round(_LONGEST / 4 * frame_rate)
+    phrases = []
+    for start, stop in runs_of(is_spoken):
+        while start < stop:
+            end = stop
+            if stop - start > _LONGEST * frame_rate:  # Talkers may change with no pause.
+                end = start + margin + int(smooth[start + margin : start + 3 * margin].argmin())
+            said = power[start:end][is_speech[start:end]]
+            if len(said) >= _SHORTEST * frame_rate and said.any():
+                phrases.append(_Phrase(start, end, len(said), float(said.sum(dtype=float))))
+            start = end
+    return phrases
+
+
+def _turn_changes(phrases: list[_Phrase], frame_rate: float) -> list[int]:
+    """The phrases that start a turn, and last their number. By dynamic programming."""
+    starts, ends, frames, energies = np.array(phrases).T
+    levels = 10 * np.log10(energies / frames)
+    pauses = np.append(np.inf, starts[1:] - ends[:-1]) / frame_rate
+    costs = np.interp(pauses, _COST_PAUSES[::-1], _CHANGE_COSTS[::-1])
+    seconds, sums, squares = (_running(frames / frame_rate * levels**n) for n in range(3))
+    least = np.zeros(len(phrases) + 1)
+    previous = np.zeros(len(phrases) + 1, int)
+    for end in range(1, len(phrases) + 1):
+        part = slice(max(end - _PHRASES_IN_A_TURN, 0), end)
+        spread = squares[end] - squares[part]
+        spread -= (sums[end] - sums[part]) ** 2 / (seconds[end] - seconds[part])
+        totals = least[part] + costs[part] + spread
+        previous[end] = part.start + totals.argmin()
+        least[end] = totals.min()
+    changes = [len(phrases)]
+    while changes[-1]:
+        changes.append(int(previous[changes[-1]]))
+    return changes[::-1]
+
+
+def _running(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    return np.append(0, values.cumsum())
+
+
+def _to_target(power: float) -> float:
+    return float(10 * np.log10(SPEECH_POWER / (power + 1e-30)))
