@@ -14,7 +14,7 @@ metadata:
 spec:
   scaleTargetRef: { apiVersion: apps/v1, kind: Deployment, name: dereverb }
   minReplicas: 2
-  maxReplicas: 50
+  maxReplicas: 30 # With jobs, each holds up to 3 of the 100 connections that PostgreSQL allows.
   metrics:
     # Below what a full pod uses, so that new pods come before refusals do.
     - type: Resource

@@ -1,6 +1,6 @@
 """The ASGI application."""
 
-from fastapi import FastAPI, Request, Response
+from fastapi import FastAPI, Request, Response, WebSocket
 from fastapi_offline import FastAPIOffline
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
@@ -14,6 +14,7 @@ from dereverb.server.http.openapi import SECURITY_SCHEMES
 from dereverb.server.http.problems import problem_response
 from dereverb.server.jobs import route as jobs
 from dereverb.server.jobs.store import Store
+from dereverb.server.listening import route as listening
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
@@ -30,7 +31,8 @@ _DESCRIPTION = """Takes room reverberation out of speech.
 
 Live audio goes over the websocket `/v1/stream?sample_rate=16000&channels=4`, which takes the same
 options as an upload. Send interleaved PCM as binary messages, and read enhanced mono PCM back.
-End with `{"type":"CloseStream"}`.
+End with `{"type":"CloseStream"}`. The websocket `/v1/listen` gives live transcripts, by Deepgram's
+protocol.
 """
 
 
@@ -55,8 +57,9 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
     app.state.recogniser = recogniser
     app.state.jobs = Store(settings)
     resources.metrics.job_gauges = app.state.jobs.gauges
-    for routes in streams, uploads, jobs, transcription, status, page:
+    for routes in streams, listening, uploads, jobs, transcription, status, page:
         app.include_router(routes.router)
+    app.add_api_websocket_route("/{path:path}", _no_such_socket)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES
 
     app.add_middleware(AccessControl, resources)
@@ -87,6 +90,11 @@ async def _no_such_route(request: Request, error: HTTPException) -> Response:
     if error.status_code == 405:  # Starlette names only the methods of the first route that fits.
         response.headers["Allow"] = ", ".join(each for each in _METHODS if _allows(request, each))
     return response
+
+
+async def _no_such_socket(socket: WebSocket) -> None:
+    message = "No such websocket. Audio is enhanced at /v1/stream, and transcribed at /v1/listen."
+    raise Refusal("not_found", message)
 
 
 def _allows(request: Request, method: str) -> bool:

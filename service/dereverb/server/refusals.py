@@ -38,6 +38,7 @@ STATUSES = {
     "no_jobs": 501,
     "no_recogniser": 501,
     "recogniser_failed": 502,
+    "recogniser_behind": 503,
     "server_busy": 503,
     "draining": 503,
     "recogniser_timeout": 504,

@@ -12,6 +12,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 
 from dereverb.errors import OptionError
 from dereverb.options import MAX_CHANNELS, Caseless
+from dereverb.system import children
 from dereverb.system.limits import default_workers, usable_cores, usable_memory
 
 LOAD_PER_CORE = 25  # Until the server has measured what it can hold.
@@ -22,6 +23,10 @@ UPLOAD_MEMORY_PER_CORE = 1536 << 20
 def _working_cores(given: dict[str, Any]) -> float:
     """A worker keeps one core busy with streams at most."""
     return float(min(usable_cores(), given.get("workers", 1)))
+
+
+def _possible_workers(count: int) -> int:
+    return count if children.CAN_FORK else 1
 
 
 def _header_value(key: SecretStr) -> SecretStr:
@@ -65,7 +70,9 @@ class Settings(BaseSettings):
 
     host: str = "127.0.0.1"
     port: int = Field(default=8000, ge=0, le=65535)
-    workers: int = Field(default_factory=default_workers, ge=1)
+    workers: Annotated[int, AfterValidator(_possible_workers)] = Field(
+        default_factory=default_workers, ge=1
+    )
     log_level: Annotated[Literal["info", "warning", "error"], Caseless] = "info"
 
     api_keys: Annotated[list[SecretStr], NoDecode, BeforeValidator(_split)] = []
@@ -74,6 +81,8 @@ class Settings(BaseSettings):
     max_streams: int = Field(
         default_factory=lambda given: math.ceil(STREAMS_PER_CORE * _working_cores(given)), ge=0
     )
+    max_listeners: int = Field(default=1, ge=0)  # Unless it is set, the recogniser says.
+    max_backlog_seconds: float = Field(default=30, gt=0)
     max_load: float = Field(
         default_factory=lambda given: LOAD_PER_CORE * _working_cores(given), gt=0
     )

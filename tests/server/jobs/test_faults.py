@@ -2,11 +2,16 @@
 
 import os
 import shutil
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+from dereverb.server.jobs.job import Job, State
+from dereverb.server.settings import Settings
+from dereverb.system import children
 from tests.support.jobs import (
     ENDLESS,
     LONG,
@@ -47,7 +52,9 @@ def test_the_queue_is_rebuilt_from_the_folder(own, mishap):
     elif mishap == "no queue":
         queue.unlink()
     else:
-        shutil.rmtree(own.jobs_dir / "workers" if mishap == "no presence" else own.jobs_dir)
+        lost = own.jobs_dir / "workers" if mishap == "no presence" else own.jobs_dir
+        # In one step, since the server writes there meanwhile.
+        shutil.rmtree(lost.rename(own.jobs_dir.with_name("lost")))
     assert finished(own, submit(own, SHORT))["status"] == "done"
 
 
@@ -128,3 +135,39 @@ def test_a_bad_url_stops_the_start(url, tmp_path):
     assert started.returncode == 2
     assert "DEREVERB_JOBS_URL" in started.stderr
     assert "sec" not in started.stderr
+
+
+def test_a_file_that_windows_holds_for_a_moment_is_still_replaced(tmp_path, monkeypatch):
+    refusals, replace = [PermissionError] * 3, Path.replace
+
+    def held(self, target):
+        if refusals:
+            raise refusals.pop()
+        return replace(self, target)
+
+    monkeypatch.setattr(Path, "replace", held)
+    Job(tmp_path).save_state(State(progress=0.5), is_durable=False)
+    assert Job(tmp_path).state().progress == 0.5
+
+
+def test_a_running_job_can_be_deleted_where_its_folder_cannot_be_moved():
+    as_windows = """import pathlib, dereverb.cli as cli
+rename = pathlib.Path.rename
+def refusing(self, target):
+    if str(target).endswith(".removed"):
+        raise PermissionError
+    return rename(self, target)
+pathlib.Path.rename = refusing
+cli.main()"""
+    with Server([sys.executable, "-c", as_windows], workers=1) as server:
+        identity = submit(server, ENDLESS, SLOWEST)
+        running(server, identity)
+        assert server.request("DELETE", f"/v1/jobs/{identity}").status_code == 204
+        assert server.request("GET", f"/v1/jobs/{identity}").status_code == 404
+        wait_until(lambda: not server.busy_file_processes())
+
+
+def test_without_fork_the_limits_are_those_of_one_worker(monkeypatch):
+    one = Settings.load(workers=1)
+    monkeypatch.setattr(children, "CAN_FORK", False)
+    assert Settings.load(workers=8).max_streams == Settings.load().max_streams == one.max_streams

@@ -4,12 +4,13 @@ import pytest
 from websockets.frames import Frame, Opcode
 
 from dereverb.server.runtime.backlog import Backlog
+from dereverb.server.streams.fast_path import FastPath
 from tests.support.server import CLOSE, Server
 from tests.support.sounds import room, to_int16
 
 
 def test_waiting_audio_is_joined_up_to_a_size_and_never_across_a_control_message():
-    backlog = Backlog(max_bytes=4)
+    backlog = Backlog(4, FastPath())
     for data in b"ab", b"cd", b"e", "Finalize", b"f", b"g":
         backlog.put_nowait({"text" if isinstance(data, str) else "bytes": data})
 
@@ -19,7 +20,7 @@ def test_waiting_audio_is_joined_up_to_a_size_and_never_across_a_control_message
 
 
 def test_a_message_that_was_taken_is_left_alone():
-    backlog = Backlog(max_bytes=4)
+    backlog = Backlog(4, FastPath())
     backlog.put_nowait({"bytes": b"a"})
     first = backlog.get_nowait()
     backlog.put_nowait({"bytes": b"b"})

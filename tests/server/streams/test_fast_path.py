@@ -18,15 +18,15 @@ BLOCKS = [block.tobytes() for block in np.split(SAMPLES, 20)]  # Each completes 
 EXPECTED = to_int16(dereverb.enhance(SAMPLES, RATE)).tobytes()
 
 WATCHED = """import asyncio, sys, threading, dereverb.cli as cli
-from dereverb.server.streams.protocol import Session
-receive_audio = Session.receive_audio
+from dereverb.server.streams.protocol import StreamProtocol
+receive_audio = StreamProtocol.receive_audio
 def watched(self, data):
     if threading.current_thread() is threading.main_thread() and not asyncio.current_task():
         print("answered as it was read", file=sys.stderr, flush=True)
     if data == b"fail":
         raise ZeroDivisionError
     return receive_audio(self, data)
-Session.receive_audio = watched
+StreamProtocol.receive_audio = watched
 cli.main()"""
 
 
@@ -95,9 +95,10 @@ def test_bad_audio_on_the_fast_path_is_the_clients_fault(watched):
 def test_replies_do_not_pile_up_for_a_peer_that_does_not_read(is_writable):
     """Its audio goes the usual way, which waits for the socket and has a time limit."""
     protocol = WebSocketProtocol.__new__(WebSocketProtocol)
-    protocol.queue, protocol.writable, protocol._max_joined = Backlog(9), asyncio.Event(), 9
+    protocol._fast_path = FastPath(answer=lambda audio: [audio])
+    protocol.queue = Backlog(9, protocol._fast_path)
+    protocol.writable, protocol._max_joined = asyncio.Event(), 9
     protocol.conn = SimpleNamespace(events=[Frame(Opcode.BINARY, b"ab")])
-    protocol._fast_path = FastPath(lambda audio: [audio])
     if is_writable:
         protocol.writable.set()
     assert protocol._try_fast_path() == ([b"ab"] if is_writable else None)

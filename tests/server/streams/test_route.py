@@ -63,7 +63,7 @@ def test_connections_do_not_affect_each_other(server):
         ({"sample_rat": 8000}, "unknown_option", "Did you mean 'sample_rate'"),
         ({"sample_rate": 100}, "unsupported_sample_rate", "100 Hz"),
         ({"channels": 0}, "unsupported_channels", "0 channels"),
-        ({"encoding": "opus"}, "invalid_option", "linear16"),
+        ({"encoding": "speex"}, "invalid_option", "linear16"),
         ({"loudness": -16}, "invalid_option", "gain_db"),
         ({"mics": "0,1", "playback": 1}, "invalid_option", "both"),
         ({"method": "wpe-batch"}, "invalid_option", "for files"),

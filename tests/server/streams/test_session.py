@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dereverb
-from dereverb.audio.pcm import LINEAR16, Format
+from dereverb.audio.pcm import LINEAR16
 from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from dereverb.server.refusals import Refusal
@@ -17,7 +17,7 @@ SAMPLES = to_int16(room(1.0, 2))
 
 
 def session(**options):
-    return Session(Plan.make(RATE, 2, Options(**options)), Format(RATE, 2, LINEAR16))
+    return Session([Plan.make(RATE, 2, Options(**options))], "linear16")
 
 
 def kinds(messages):

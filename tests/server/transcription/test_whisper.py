@@ -77,7 +77,7 @@ def test_times_are_on_the_inputs_clock(client):
         timestamp_granularities=["word", "segment"],
     )
     type(reply).model_validate(reply.model_dump())
-    assert (reply.duration, reply.language) == (14, "en")
+    assert (reply.duration, reply.language) == (14, "english")
     for timed in reply.words, reply.segments:
         assert (6 < timed[0].start < 8, 10 < timed[-1].end < 12) == (True, True)
     assert " ".join(each.word for each in reply.words) == reply.text
@@ -97,7 +97,10 @@ def test_keywords_and_languages_are_heard(client):
     keywords = {"keywords": ["HULLO", "CAN YOU HEAR ME", "THE OTHER SIDE", "A LARGE ROOM"]}
     assert in_doubt(client, extra_body=keywords) != in_doubt(client) == in_doubt(client)
     among = {"language": "", "extra_body": {"languages": ["de", "fi"]}}
-    assert transcribe(client, response_format="verbose_json", **among).language in ("de", "fi")
+    assert transcribe(client, response_format="verbose_json", **among).language in (
+        "german",
+        "finnish",
+    )
 
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")  # OpenAI's, of translations.
@@ -202,7 +205,7 @@ class Library(types.ModuleType):
     @property
     def WhisperModel(self):
         print(os.environ["ORT_DISABLE_TELEMETRY"], os.environ["HF_HUB_DISABLE_TELEMETRY"])
-        return lambda *_, **__: None
+        return type("Model", (), {"__init__": lambda *_, **__: None})
 assert not {"onnxruntime", "huggingface_hub"} & set(sys.modules)
 sys.modules["faster_whisper"] = Library("faster_whisper")
 load("tiny", 1)"""
@@ -237,3 +240,21 @@ def test_words_stay_text_in_subtitles():
     assert transcripts.respond("vtt", [segment], {}).body.decode() == (
         "WEBVTT\n\n01:01:01.500 --> 01:01:02.000\n&lt;b&gt;a&lt;/b&gt; &amp; 00:00 → b\n\n"
     )
+
+
+def test_many_keywords_and_a_long_prompt_fit_the_model_together(client):
+    keywords = [f"Xylometazolin{n}hydrochlorid" for n in range(40)]
+    assert transcribe(
+        client, prompt="An earlier sentence. " * 80, extra_body={"keywords": keywords}
+    ).text
+
+
+def test_a_silent_opening_does_not_choose_the_language(client):
+    late = np.pad(soundfile.read(SAMPLE)[0][:, :1], ((35 * RATE, 0), (0, 0)))
+    late += np.random.default_rng(0).normal(0, 1e-4, late.shape)
+    asked = {
+        "language": "",
+        "extra_body": {"languages": ["nn", "ja", "en"]},
+        "extra_query": {"method": "none"},
+    }
+    assert transcribe(client, late, response_format="verbose_json", **asked).language == "english"

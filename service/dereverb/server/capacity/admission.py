@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 from dereverb.engine.plan import Plan
@@ -62,14 +62,16 @@ class Admission:
         if self.draining.is_set():
             raise Refusal("draining", "The server is stopping. Try again, or try another.")
 
-    async def cost_of(self, plan: Plan) -> float:
-        """Refuses what would never be admitted, however long the client waited."""
+    async def cost_of(self, plans: Sequence[Plan], encoding: str) -> float:
+        """Of a stream that runs these alike plans. It refuses what could never be admitted."""
+        plan = plans[0]
         check_channels(plan.channels, self._settings)
         cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
         if _is_calibrated(self._settings):
             limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))
             if cost < _TOO_COSTLY_TO_MEASURE:
                 cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
+        cost = cost * len(plans) + (costs.OPUS_CHANNEL * plan.channels if encoding == "opus" else 0)
         if cost > limit:
             raise Refusal(
                 "stream_too_costly",
@@ -78,7 +80,7 @@ class Admission:
             )
         return cost
 
-    def admit_stream(self, cost: float) -> Release:
+    def admit_stream(self, cost: float, transcripts: int = 0) -> Release:
         """A shared host can slow down, and an array can turn out to be a costlier call."""
         self.check_ready()
         busy, load = map(self._counters.total, (MEAN_LIVE_CORES, "load"))
@@ -89,7 +91,10 @@ class Admission:
                 f"Live streams are using {busy:.1f} cores, and one more would make them late. "
                 "Try again shortly, or set DEREVERB_MAX_LOAD.",
             )
-        return self._claim("stream", {"streams": 1, "load": cost})
+        amounts = {"streams": 1, "load": cost}
+        if transcripts:  # One with more channels than the limit may still have the server alone.
+            amounts["listeners"] = min(transcripts, self._settings.max_listeners or 1)
+        return self._claim("stream", amounts)
 
     def admit_upload(self) -> Release:
         return self._claim("upload", {"uploads": 1})

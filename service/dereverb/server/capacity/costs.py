@@ -18,6 +18,7 @@ _SOCKET_SHARE = 0.45  # Of a typical stream's nominal cost, which every stream h
 # From the load benchmark: see docs/sizing.md.
 _SOCKET_IN_PASSTHROUGHS = 2.2  # The socket costs this many times a stream that computes nothing.
 _CACHE_PENALTY = 1.5  # With many streams, state comes from memory and not from a cache.
+OPUS_CHANNEL = 0.375  # Decoding and resampling one.
 MAX_UTILISATION = 0.7  # The share of a core that live streams may fill.
 
 _MESSAGES_PER_SECOND, _MESSAGES, _WARM_UP = 50, 15, 3
@@ -30,6 +31,7 @@ _COSTLY_OPTIONS = {
     "t60",
     "wpe_taps",
     "denoise",
+    "auto_gain",
     "output_rate",
     "layout",
     "playback",

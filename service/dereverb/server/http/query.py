@@ -18,7 +18,7 @@ else:
 class StreamQuery(Options):
     sample_rate: int
     channels: int
-    encoding: Annotated[EncodingName, Caseless] = "linear16"
+    encoding: Annotated[Literal[EncodingName, "opus"], Caseless] = "linear16"
     output_encoding: Annotated[EncodingName | None, Caseless] = None
 
 

@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
-from dereverb.audio.write.atomic import atomic_file
+from dereverb.audio.write.atomic import atomic_file, move_into_place
 from dereverb.recordings.report import Report
 from dereverb.server.http.problems import Problem
 from dereverb.server.refusals import Refusal
@@ -83,4 +83,4 @@ class Job:
         else:
             partial = self.folder / f"state-{secrets.token_hex(4)}.part"
             partial.write_text(state.model_dump_json())
-            partial.replace(self.folder / "state.json")
+            move_into_place(partial, self.folder / "state.json")

@@ -165,11 +165,15 @@ class Store:
 
     def remove(self, job: Job) -> None:
         """Renamed first, so that it goes at once and its runner cannot add to it."""
-        with contextlib.suppress(FileNotFoundError):
-            shutil.rmtree(
-                job.folder.rename(self._jobs / f"{job.id[:25]}{secrets.token_hex(8)}.removed"),
-                ignore_errors=True,
-            )
+        removed = self._jobs / f"{job.id[:25]}{secrets.token_hex(8)}.removed"
+        try:
+            shutil.rmtree(job.folder.rename(removed), ignore_errors=True)
+        except FileNotFoundError:
+            pass
+        except PermissionError:
+            # Windows moves no folder with an open file. Without its own two files it is no job,
+            # so its runner stops, and `clear_up` takes what is left.
+            shutil.rmtree(job.folder, ignore_errors=True)
 
     def expires(self, state: State) -> float | None:
         return state.finished + 3600 * self._settings.jobs_keep_hours if state.finished else None

@@ -3,7 +3,8 @@
 import asyncio
 from typing import Any
 
-from dereverb.server.streams.protocol import looks_like_control
+from dereverb.server.streams.fast_path import FastPath
+from dereverb.server.streams.messages import looks_like_control
 
 Event = dict[str, Any]
 
@@ -11,13 +12,14 @@ Event = dict[str, Any]
 class Backlog(asyncio.Queue[Event]):
     """Joins binary messages that are waiting. PCM means the same however it is cut."""
 
-    def __init__(self, max_bytes: int) -> None:
+    def __init__(self, max_bytes: int, fast_path: FastPath) -> None:
         super().__init__()
         self._max_bytes = max_bytes
+        self._fast_path = fast_path
         self._last: Event = {}
 
     def put_nowait(self, item: Event) -> None:
-        if not self.empty():
+        if self._fast_path.is_pcm and not self.empty():
             waiting, new = self._last.get("bytes"), item.get("bytes")
             if (
                 waiting

@@ -26,7 +26,10 @@ def bind_listener(settings: Settings) -> socket.socket:
 
 def _socket(family: socket.AddressFamily, settings: Settings) -> socket.socket:
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    if sys.platform == "win32":  # There, SO_REUSEADDR would let a second server take the port.
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_EXCLUSIVEADDRUSE, 1)
+    else:
+        listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     if sys.platform == "linux":
         # Closing a connection waits for its output to be read. This bounds that wait.
         milliseconds = min(round(3000 * settings.stall_seconds) + 5000, 2**31 - 1)

@@ -58,10 +58,13 @@ def serve(settings: Settings) -> None:
         log("compiling kernels, which takes about half a minute, once")
     warm_up()
     settings = calibrated(settings)
+    if "max_listeners" not in settings.model_fields_set:
+        listeners = recogniser.listeners_held or settings.max_streams
+        settings = settings.model_copy(update={"max_listeners": listeners})
     listener.listen(_BACKLOG)
     host, port = listener.getsockname()[:2]
     url = f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
-    limits = {"max_streams": settings.max_streams, "max_load": settings.max_load}
+    limits = settings.model_dump(include={"max_streams", "max_load", "max_listeners"})
     log("listening", logging.INFO, url=url, workers=settings.workers, **limits)
 
     counters = SharedCounters(COLUMNS, settings.workers + 1)  # The last row is the job runner's.

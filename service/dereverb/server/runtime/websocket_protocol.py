@@ -10,7 +10,7 @@ from websockets.http11 import Request
 
 from dereverb.server.runtime.backlog import Backlog
 from dereverb.server.streams.fast_path import EXTENSION, FAILURE, FastPath, Reply
-from dereverb.server.streams.protocol import looks_like_control
+from dereverb.server.streams.messages import looks_like_control
 
 OVERSIZE = 2  # Up to this many times our limit on a message, the Error message is ours.
 _MAX_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the event loop.
@@ -19,8 +19,8 @@ _MAX_JOINED = 32_768  # 128 ms of a typical stream, which is still work for the 
 class WebSocketProtocol(WebSocketsSansIOProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._max_joined = min(_MAX_JOINED, self.config.ws_max_size // OVERSIZE)
-        self.queue = cast("Any", Backlog(self._max_joined))
         self._fast_path = FastPath()
+        self.queue = cast("Any", Backlog(self._max_joined, self._fast_path))
         super().connection_made(transport)
 
     def handle_connect(self, event: Request) -> None:
@@ -42,7 +42,9 @@ class WebSocketProtocol(WebSocketsSansIOProtocol):
     def _try_fast_path(self) -> list[Reply] | None:
         """It takes what was just read if that is whole messages of audio, and nothing else."""
         answer, pieces = self._fast_path.answer, []
-        if not (answer and self.queue.empty() and self.writable.is_set()):
+        if not (
+            answer and self._fast_path.is_pcm and self.queue.empty() and self.writable.is_set()
+        ):
             return None
         for event in self.conn.events:
             is_whole = isinstance(event, Frame) and event.opcode is Opcode.BINARY and event.fin

@@ -5,19 +5,22 @@ import contextlib
 import enum
 import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import TypeVar
 
 from starlette.websockets import WebSocket, WebSocketDisconnect, WebSocketDisconnected
 
+from dereverb.audio.live.raw import RawDecoder
 from dereverb.errors import DereverbError
 from dereverb.server.capacity.admission import Release
 from dereverb.server.capacity.costs import TYPICAL
-from dereverb.server.refusals import Refusal, internal_error
+from dereverb.server.refusals import STATUSES, Refusal, internal_error
 from dereverb.server.resources import Resources
+from dereverb.server.settings import Settings
 from dereverb.server.streams.fast_path import EXTENSION, FAILURE, FastPath, Reply
 from dereverb.server.streams.live_detection import LiveDetector
-from dereverb.server.streams.protocol import Outgoing, StreamProtocol, notice
+from dereverb.server.streams.messages import Outgoing, SocketProtocol, notice, refuse_binary_control
 from dereverb.server.telemetry.logs import log, log_failure
 
 NORMAL, CLIENT_FAULT, SERVER_FAULT, RESTARTING = 1000, 1008, 1011, 1012
@@ -29,7 +32,7 @@ _PIECE_WORK = 1.0  # A long message is answered in pieces of this much.
 _FLUSH_SECONDS = 0.048
 _TURN_SECONDS = 0.002  # How long a stream may keep the event loop to itself.
 
-_DISCONNECTS = WebSocketDisconnect, WebSocketDisconnected, OSError
+DISCONNECTS = WebSocketDisconnect, WebSocketDisconnected, OSError
 
 T = TypeVar("T")
 
@@ -40,12 +43,37 @@ class _Phase(enum.Enum):
     SENDING = enum.auto()
 
 
+async def accept(socket: WebSocket, is_pcm: bool = True) -> None:
+    socket.scope["extensions"][EXTENSION].is_pcm = is_pcm
+    await socket.accept("token" if "token" in socket.scope["subprotocols"] else None)
+
+
+async def refuse(socket: WebSocket, error: DereverbError, message: Outgoing) -> None:
+    await socket.send_json(message)
+    await socket.close(close_code_of(error), error.code)
+
+
+def close_code_of(error: DereverbError) -> int:
+    return SERVER_FAULT if STATUSES.get(error.code, 400) >= 500 else CLIENT_FAULT
+
+
+def idle_timeout(settings: Settings) -> Refusal:
+    cure = 'Send {"type":"KeepAlive"} during pauses.'
+    return Refusal("idle_timeout", f"Nothing arrived for {settings.idle_seconds:g} s. {cure}")
+
+
 class Connection:
     """One task pumps messages, with no timer on its path. Another watches it and the clock."""
 
     def __init__(
-        self, socket: WebSocket, protocol: StreamProtocol, resources: Resources, release: Release
+        self,
+        socket: WebSocket,
+        protocol: SocketProtocol,
+        resources: Resources,
+        release: Release,
+        opening: Sequence[bytes] = (),
     ) -> None:
+        self._opening = list(opening)
         session = protocol.session
         self._socket = socket
         self._protocol = protocol
@@ -53,13 +81,12 @@ class Connection:
         self._release = release
         self._settings = resources.settings
         self._metrics = resources.metrics
-        self._work_per_second = session.plan.work / TYPICAL.work
-        self._bytes_per_second = session.format.sample_rate * session.format.frame_bytes
-        self._piece_bytes = int(_PIECE_WORK / self._work_per_second * self._bytes_per_second)
+        self._work_per_second = session.work / TYPICAL.work
         self._phase, self._since = _Phase.WORKING, time.monotonic()
         self._detector = LiveDetector()
+        self._in_thread: Future[tuple[list[Outgoing], float]] | None = None
         self._fast_path: FastPath = socket.scope["extensions"][EXTENSION]
-        self._stopping = False
+        self._stopping = self._is_held_up = False
 
     async def run(self) -> None:
         pump = asyncio.create_task(self._pump())
@@ -71,14 +98,18 @@ class Connection:
                 self._fast_path.answer = None
                 pump.cancel()
                 await asyncio.wait([pump])
+                if self._in_thread and not self._in_thread.done():  # It is still in the protocol.
+                    await asyncio.gather(
+                        asyncio.wrap_future(self._in_thread), return_exceptions=True
+                    )
             if self._protocol.closed:
                 await self._close(NORMAL)
             elif self._stopping:
                 await self._close(RESTARTING, self._protocol.close())
         except DereverbError as error:
-            await self._close(CLIENT_FAULT, self._protocol.close(error), error.code)
+            await self._close(close_code_of(error), self._protocol.close(error), error.code)
             raise
-        except _DISCONNECTS:
+        except DISCONNECTS:
             pass
         except Exception:
             log_failure("stream failed")
@@ -91,6 +122,8 @@ class Connection:
 
     async def _pump(self) -> None:
         await self._send(self._protocol.open())
+        while self._opening:
+            await self._take_audio(self._opening.pop(0), time.monotonic())
         busy = 0.0
         while not (self._protocol.closed or self._stopping):
             self._phase, self._since = _Phase.RECEIVING, time.monotonic()
@@ -112,15 +145,16 @@ class Connection:
 
     def _answer_inline(self, data: bytes) -> list[Reply] | None:
         """In the pump's stead, if it is waiting and would do this on the event loop too."""
-        seconds, began = len(data) / self._bytes_per_second, time.monotonic()
-        if (
-            self._phase is not _Phase.RECEIVING
-            or self._stopping
-            or not self._is_light(seconds, began)
-        ):
+        decoder = self._protocol.session.decoder
+        assert isinstance(decoder, RawDecoder)
+        seconds, began = len(data) / decoder.bytes_per_second, time.monotonic()
+        is_free = self._phase is _Phase.RECEIVING and not (self._stopping or self._is_held_up)
+        if not (is_free and self._is_light(seconds, began)):
             return None
+        self._note_audio(data)
         self._detector.count(seconds, began)
         messages, cpu_seconds = _timed(self._protocol.receive_audio, data)
+        self._is_held_up = self._after_work()
         self._since = time.monotonic()
         self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", self._since - began)
@@ -137,10 +171,11 @@ class Connection:
                 f"A message of {len(data)} bytes is over the limit of "
                 f"{self._settings.max_message_bytes}. Send the audio in smaller pieces.",
             )
-        for start in range(0, len(data), self._piece_bytes):
-            piece = data[start : start + self._piece_bytes]
-            seconds = len(piece) / self._bytes_per_second
-            cpu_seconds = await self._work(self._protocol.receive_audio, piece, seconds)
+        refuse_binary_control(data)
+        self._note_audio(data)
+        decoder = self._protocol.session.decoder
+        for payload, seconds in decoder.cut(data, _PIECE_WORK / self._work_per_second):
+            cpu_seconds = await self._work(self._protocol.receive_audio, payload, seconds)
             self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", time.monotonic() - began)
 
@@ -154,16 +189,34 @@ class Connection:
         else:
             self._phase, resources = _Phase.WORKING, self._resources
             threads = resources.live_threads if is_live else resources.bulk_threads
-            replies, cpu_seconds = await asyncio.wrap_future(threads.submit(_timed, handle, data))
+            self._in_thread = threads.submit(_timed, handle, data)
+            replies, cpu_seconds = await asyncio.wrap_future(self._in_thread)
             if is_live:
                 resources.throttle.count_live(cpu_seconds)
             elif rest := resources.throttle.delay_after(cpu_seconds):
                 await asyncio.sleep(min(rest, seconds / 2))  # It may be a live one catching up.
         await self._send(replies)
+        self._phase = _Phase.WORKING
+        if self._after_work():
+            await self._wait_for_room()
+        self._is_held_up = False
         return cpu_seconds
+
+    def _note_audio(self, data: bytes) -> None:
+        """For a subclass: each binary message, as it came."""
+
+    def _after_work(self) -> bool:
+        """For a subclass: the protocol has taken a message. True if reading must wait for room."""
+        return False
+
+    async def _wait_for_room(self) -> None:
+        pass
 
     async def _send(self, messages: list[Outgoing]) -> None:
         self._phase, self._since = _Phase.SENDING, time.monotonic()
+        await self._deliver(messages)
+
+    async def _deliver(self, messages: list[Outgoing]) -> None:
         for reply in map(self._as_reply, messages):
             kind = "bytes" if isinstance(reply, bytes) else "text"
             await self._socket.send({"type": "websocket.send", kind: reply})
@@ -216,15 +269,14 @@ class Connection:
     def _check_time_limits(self) -> None:
         idle, stall = self._settings.idle_seconds, self._settings.stall_seconds
         if self._waited(_Phase.RECEIVING) > idle:
-            message = f'Nothing arrived for {idle:g} s. Send {{"type":"KeepAlive"}} during pauses.'
-            raise Refusal("idle_timeout", message)
+            raise idle_timeout(self._settings)
         if self._waited(_Phase.SENDING) > stall:
             message = f"The output was not read for {stall:g} s. Read while you send."
             raise Refusal("reader_stalled", message)
 
     async def _close(self, code: int, last: list[Outgoing] | None = None, reason: str = "") -> None:
         self._release()  # First, so that a client which sees the close can reconnect at once.
-        with contextlib.suppress(*_DISCONNECTS):
+        with contextlib.suppress(*DISCONNECTS):
             async with asyncio.timeout(self._settings.stall_seconds):
                 await self._send(last or [])
                 await self._socket.close(code, reason)

@@ -17,5 +17,6 @@ Reply = bytes | str
 class FastPath:
     """The socket offers audio only while nothing waits in its queue, and replies can be sent."""
 
+    is_pcm: bool = True  # So its messages may be joined. An Opus packet is one message.
     # It gives the replies, or None to have the audio come by the usual way.
     answer: Callable[[bytes], list[Reply] | None] | None = None

@@ -1,27 +1,13 @@
 """The protocol of /v1/stream, as a state machine with no I/O: messages in, messages out."""
 
-import json
-import re
 from typing import Any
 
 from dereverb.audio.pcm import Encoding, warn_if_clipped
-from dereverb.errors import DereverbError, DereverbWarning, WarningLog
-from dereverb.options import suggest
-from dereverb.server.refusals import Refusal
-from dereverb.server.streams.session import Event, Session
+from dereverb.errors import DereverbError, DereverbWarning, OptionError, WarningLog
+from dereverb.server.streams.messages import Outgoing, notice, parse_control
+from dereverb.server.streams.session import CONFIGURABLE, Event, Session
 
-Outgoing = bytes | dict[str, Any]
-_CONTROLS = "KeepAlive", "Finalize", "Reset", "CloseStream"
-_LONGEST_CONTROL = 4096
-_CONTROL_AS_BYTES = re.compile(rb'\s*\{[ -~\s]*"type"\s*:\s*"\w+"[ -~\s]*\}[\s\0]*')
-
-
-def looks_like_control(data: bytes) -> bool:
-    return len(data) < 200 and _CONTROL_AS_BYTES.fullmatch(data) is not None
-
-
-def notice(kind: str, cause: DereverbError | DereverbWarning) -> Outgoing:
-    return {"type": kind, "code": cause.code, "message": cause.message}
+_CONTROLS = "KeepAlive", "Finalize", "Reset", "CloseStream", "Configure"
 
 
 class StreamProtocol:
@@ -40,23 +26,22 @@ class StreamProtocol:
         ready = {
             "type": "Ready",
             "id": self._identity,
-            "sample_rate": session.format.sample_rate,
-            "channels": session.format.channels,
-            "encoding": str(session.format.encoding),
+            "sample_rate": session.sample_rate,
+            "channels": session.channels,
+            "encoding": session.encoding,
             "output_encoding": str(self._output_encoding),
-            **session.plan.options_in_force(),
+            **session.stream.options,
             "latency_ms": round(session.stream.latency * 1000, 1),
         }
         return [ready, *self._as_messages(session.take_events())]
 
-    def receive_audio(self, data: bytes) -> list[Outgoing]:
-        if looks_like_control(data):
-            message = "A control message came as binary, which is for audio. Send it as text."
-            raise Refusal("invalid_message", message)
-        return self._as_messages(self.session.feed(data))
+    def receive_audio(self, payload: Any) -> list[Outgoing]:
+        return self._as_messages(self.session.feed(payload))
 
     def receive_text(self, text: str) -> list[Outgoing]:
-        control = _parse_control(text)
+        control, fields = parse_control(text, _CONTROLS)
+        if control == "Configure":
+            return [self._configure(fields)]
         if control == "KeepAlive":
             return []
         if control == "CloseStream":
@@ -78,14 +63,24 @@ class StreamProtocol:
             "id": self._identity,
             "samples_in": session.samples_in,
             "samples_out": session.samples_out,
-            "duration": session.samples_in / session.format.sample_rate,
-            "channels": session.format.channels,
+            "duration": session.samples_in / session.sample_rate,
+            "channels": session.channels,
             "layout": session.stream.layout,
         }
         return [*messages, metadata]
 
+    def _configure(self, changes: dict[str, Any]) -> Outgoing:
+        """A wrong value costs neither the stream nor the room that it has learnt."""
+        try:
+            self.session.configure(changes)
+        except OptionError as error:
+            return notice("Warning", error)
+        stream = self.session.stream
+        in_force = {name: stream.options[name] for name in CONFIGURABLE}
+        return {"type": "Configured", **in_force, "latency_ms": round(stream.latency * 1000, 1)}
+
     def _as_messages(self, events: list[Event]) -> list[Outgoing]:
-        messages = []
+        messages: list[Outgoing] = []
         for event in events:
             if isinstance(event, DereverbWarning):
                 messages.append(notice("Warning", event))
@@ -96,18 +91,3 @@ class StreamProtocol:
                 messages.append(notice("Warning", self._clipping.pop()))
             messages.append(self._output_encoding.encode(event))
         return messages
-
-
-def _parse_control(text: str) -> str:
-    try:
-        kind = json.loads(text[:_LONGEST_CONTROL])["type"]
-    except (ValueError, TypeError, KeyError, RecursionError):
-        kind = None
-    if not isinstance(kind, str):
-        message = 'A text message must be JSON such as {"type":"Finalize"}. Send audio as binary.'
-        raise Refusal("invalid_message", message)
-    for control in _CONTROLS:
-        if kind.lower() == control.lower():
-            return control
-    hint = suggest(kind, _CONTROLS)
-    raise Refusal("invalid_message", f"Unknown message type {kind[:40]!r}. {hint}")

@@ -1,43 +1,79 @@
 """The audio side of a stream, whichever protocol carries it: bytes in, events out."""
 
-from dereverb.audio.pcm import Format
-from dereverb.audio.read.raw import RawDecoder
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dereverb.audio.live.opus import OpusDecoder
+from dereverb.audio.live.raw import RawDecoder
+from dereverb.audio.pcm import ENCODINGS, Format
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
-from dereverb.errors import DereverbWarning, WarningLog
+from dereverb.errors import DereverbWarning, OptionError, WarningLog
 
 Event = Samples | DereverbWarning  # Enhanced sound, or something to tell the client.
+CONFIGURABLE = "strength", "gain_db", "auto_gain"
 
 
 class Session:
-    """It does no I/O. Each method returns what has happened, in order."""
+    """It does no I/O. Each method returns what has happened, in order.
 
-    def __init__(self, plan: Plan, pcm_format: Format) -> None:
-        self.plan = plan
-        self.format = pcm_format
+    It runs a stream for each plan. With several, the sound has a column for each.
+    """
+
+    def __init__(self, plans: Sequence[Plan], encoding: str) -> None:
+        self.encoding = encoding
+        self.work = sum(plan.work for plan in plans)
         self.samples_in = self.samples_out = 0
         self._events: list[Event] = []
         self._warn = WarningLog(self._events.append)
-        self._decoder = RawDecoder(pcm_format, self._warn)
-        self.stream = Stream.for_plan(plan, self._warn)
+        self._streams = [Stream.for_plan(plan, self._warn) for plan in plans]
+        self.sample_rate = rate = plans[0].sample_rate
+        self.channels = plans[0].channels
+        self.decoder: RawDecoder | OpusDecoder
+        if encoding == "opus":
+            self.decoder = OpusDecoder(rate, self.channels, self._warn)
+        else:
+            self.decoder = RawDecoder(Format(rate, self.channels, ENCODINGS[encoding]), self._warn)
 
-    def feed(self, data: bytes) -> list[Event]:
-        """Raises an `AudioError` if the data is not what the session was opened for."""
-        self._process(self._decoder.decode(data))
+    @property
+    def stream(self) -> Stream:
+        return self._streams[0]
+
+    def feed(self, payload: Any) -> list[Event]:
+        """Takes what the decoder's `cut` gave, which for PCM is any bytes.
+
+        Raises:
+            AudioError: The data is not what the session was opened for.
+        """
+        self._process(self.decoder.decode(payload))
         return self.take_events()
 
     def flush(self) -> list[Event]:
         """Answers all that has come. The session can go on."""
-        self._process(self._decoder.flush())
-        self._add(self.stream.flush())
+        self._process(self.decoder.flush())
+        self._add([stream.flush() for stream in self._streams])
         return self.take_events()
+
+    def configure(self, changes: Mapping[str, Any]) -> None:
+        """Raises an `OptionError`, and changes nothing, unless all can be changed so."""
+        for name in changes:
+            if name not in CONFIGURABLE:
+                raise OptionError(
+                    "invalid_option",
+                    f"Configure changes {', '.join(CONFIGURABLE)}, and not {name[:40]!r}. "
+                    "For any other option, open a new stream.",
+                )
+        for stream in self._streams:
+            stream.configure(**changes)
 
     def end(self) -> list[Event]:
         events = self.flush()
-        if self._decoder.leftover:
+        if self.decoder.leftover:
             message = (
-                f"The last {len(self._decoder.leftover)} byte(s) are not a whole sample of every "
+                f"The last {len(self.decoder.leftover)} byte(s) are not a whole sample of every "
                 "channel, and were dropped. Check channels and encoding."
             )
             events.append(DereverbWarning("partial_sample", message))
@@ -50,13 +86,13 @@ class Session:
 
     def discard(self) -> None:
         """Free the state now: an exception's traceback can keep the session itself for long."""
-        del self.stream
+        self._streams.clear()
 
     def _process(self, block: Samples) -> None:
         self.samples_in += len(block)
-        self._add(self.stream.process(block))
+        self._add([stream.process(block) for stream in self._streams])
 
-    def _add(self, enhanced: Samples) -> None:
-        if len(enhanced):
-            self.samples_out += len(enhanced)
-            self._events.append(enhanced)
+    def _add(self, outputs: list[Samples]) -> None:
+        if len(outputs[0]):
+            self.samples_out += len(outputs[0])
+            self._events.append(np.column_stack(outputs) if len(outputs) > 1 else outputs[0])

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 # Columns that steer the workers, and are no metrics.
 CONNECTIONS = "connections"
+RECOGNITIONS = "recognitions"  # Live utterances that the recogniser has in hand.
 LIVE_CORES, MEAN_LIVE_CORES = "live_cores", "mean_live_cores"  # The recent peak, and the mean.
 # Before the name of a resource: what a job is waiting for, and what those who came after it hold.
 AWAITED, LATE = "awaited_", "late_"

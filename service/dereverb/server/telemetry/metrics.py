@@ -20,11 +20,13 @@ from dereverb.server.telemetry.counters import (
     LATE,
     LIVE_CORES,
     MEAN_LIVE_CORES,
+    RECOGNITIONS,
     SharedCounters,
 )
 
 GAUGES = {
     "streams": "Open streams.",
+    "listeners": "Live transcripts. Each is in a stream, which with multichannel has several.",
     "uploads": "Uploads in progress.",
     "load": "Cost of the open streams. 1 is smif on 8 microphones at 16 kHz.",
     "upload_memory_bytes": "Memory that is set aside for the uploads in progress.",
@@ -64,6 +66,10 @@ WARNINGS = (
     "bypass_past_end",
     "loudness_not_reached",
     "suspect_encoding",
+    "suspect_framing",
+    "damaged_packet",
+    "clipped_input",
+    "option_ignored",
     "playback_unmatched",
     "playback_late",
 )
@@ -84,7 +90,7 @@ _BOUNDS = 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0
 _BUCKETS = {name: [f"{name}:{bound}" for bound in (*_BOUNDS, "+Inf")] for name in _HISTOGRAMS}
 
 # These are cleared when their process dies.
-PER_PROCESS_GAUGES = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES]
+PER_PROCESS_GAUGES = [*GAUGES, CONNECTIONS, LIVE_CORES, MEAN_LIVE_CORES, RECOGNITIONS]
 PER_PROCESS_GAUGES += [
     kind + name for kind in (AWAITED, LATE) for name in GAUGES if "bytes" in name
 ]

@@ -6,14 +6,12 @@ from fastapi import APIRouter, Request, Response
 
 from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
-from dereverb.errors import OptionError
-from dereverb.options import FOR_TRANSCRIPTION, Options, with_defaults
+from dereverb.options import FOR_TRANSCRIPTION, Options
 from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
-from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import Recogniser, Task
+from dereverb.server.transcription.recogniser import Recogniser, Task, recognisers_options
 from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload, UploadResponse
 
@@ -72,13 +70,8 @@ def _describe_model(name: str) -> dict[str, Any]:
 
 def _recognise(task: Task, request: Request) -> Response:
     recogniser: Recogniser = request.app.state.recogniser
-    _, options = parse_query(Options, request.query_params)
-    if options.output_rate not in (None, RATE):
-        raise OptionError("invalid_option", f"Recognisers get {RATE} Hz. Leave out output_rate.")
-    if options.keep_channels:
-        raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
-    given = {name: getattr(options, name) for name in request.query_params}
-    options = Options.parse(with_defaults(FOR_TRANSCRIPTION, given) | {"output_rate": RATE})
+    _, parsed = parse_query(Options, request.query_params)
+    options = recognisers_options(parsed, request.query_params, FOR_TRANSCRIPTION)
 
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)

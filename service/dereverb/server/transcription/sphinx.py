@@ -1,27 +1,46 @@
 """Transcription by PocketSphinx. It runs in a file process."""
 
+import functools
 import importlib.util
-from typing import BinaryIO
+import math
+import re
+import threading
+from typing import Any, BinaryIO
 
 import numpy as np
+from numpy.typing import NDArray
 from starlette.responses import Response
 
-from dereverb.server.background.tasks import Context, Crash
-from dereverb.server.capacity.budget import MEMORY, Need
+from dereverb.server.background.tasks import Context, Crash, run_task
+from dereverb.server.capacity.budget import MEMORY, Budget, Need
 from dereverb.server.refusals import Refusal
+from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts
 from dereverb.server.transcription.pieces import RATE, pieces
-from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
+from dereverb.server.transcription.recogniser import (
+    DEFAULT_MODEL,
+    Heard,
+    Hints,
+    Recogniser,
+    Task,
+    Word,
+)
 from dereverb.server.uploads.upload import Upload
+from dereverb.system.limits import usable_cores
 
 _FORMATS = "json", "text"
 _MODEL_BYTES = 224 << 20
 _PIECE_SECONDS = 30
+_FRAME_RATE = 100
+_WORD = re.compile(r"[^<\[(][^(]*")  # Not <sil> or [NOISE], and without a pronunciation's number.
 
 
 class Sphinx(Recogniser):
+    name = "pocketsphinx"
+
     def __init__(self) -> None:
+        self.listeners_held = math.ceil(usable_cores())
         self._is_installed = importlib.util.find_spec("pocketsphinx") is not None
         if self._is_installed:
             log(
@@ -34,12 +53,7 @@ class Sphinx(Recogniser):
 
     def check(self, task: Task, upload: Upload) -> None:
         fields = dict(upload.body.fields)
-        if not self._is_installed:
-            raise Refusal(
-                "no_recogniser",
-                "This server has no recogniser. Its operator can set DEREVERB_ASR_MODEL or "
-                "DEREVERB_ASR_URL, or add PocketSphinx with `pip install '.[asr]'`.",
-            )
+        self.check_live(Hints())
         if task == "translations":
             raise _unsupported("cannot translate")
         if (wanted := transcripts.format_asked(fields)) not in _FORMATS:
@@ -53,30 +67,83 @@ class Sphinx(Recogniser):
             raise _unsupported("knows only English")
         upload.budget.claim(Need(MEMORY, "recogniser", _MODEL_BYTES))
 
+    def check_live(self, hints: Hints) -> None:
+        if not self._is_installed:
+            raise Refusal(
+                "no_recogniser",
+                "This server has no recogniser. Its operator can set DEREVERB_ASR_MODEL or "
+                "DEREVERB_ASR_URL, or add PocketSphinx with `pip install '.[asr]'`.",
+            )
+        if hints.language not in ("en", None):
+            raise _unsupported("knows only English")
+
     async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         try:
             text, _ = await upload.run(_transcribe, [audio])
         except Crash:
-            raise Refusal("recogniser_failed", "PocketSphinx stopped. Try again.") from None
+            raise _stopped() from None
         wanted = transcripts.format_asked(dict(upload.body.fields))
         return transcripts.respond(wanted, [{"text": text}], {})
 
+    async def hear(
+        self, speech: NDArray[np.int16], hints: Hints, is_final: bool, resources: Resources
+    ) -> Heard:
+        """It claims no memory, since the limit on listeners bounds that."""
+        task = functools.partial(_hear, speech)
+        budget = Budget(resources.counters, resources.settings)
+        try:
+            words, _ = await run_task(resources.files, task, [], budget)
+        except Crash:
+            raise _stopped() from None
+        return Heard(words, "en")
+
 
 def _transcribe(context: Context) -> str:
-    from pocketsphinx import Decoder
-
-    decoder = Decoder(samprate=RATE, loglevel="FATAL")
     heard = []
     for samples in pieces(context.files[0], _PIECE_SECONDS):
         context.on_progress(0)
-        if samples.any():
-            decoder.start_utt()
-            pcm = np.rint(samples * (16384 / np.abs(samples).max())).astype("<i2")
-            decoder.process_raw(pcm.tobytes(), full_utt=True)
-            decoder.end_utt()
-            if hypothesis := decoder.hyp():
-                heard += hypothesis.hypstr.split()
-    return " ".join(heard)
+        heard += _hear(samples, context)
+    return " ".join(word.text for word in heard)
+
+
+def _hear(samples: NDArray[Any], _: Context) -> list[Word]:
+    if not samples.any():
+        return []
+    decoder = _decoders.get()
+    decoder.reinit_feat()  # Or it would keep the noise of the last caller's audio.
+    decoder.start_utt()
+    pcm = np.rint(samples * (16384 / np.abs(samples.astype(np.float32)).max())).astype("<i2")
+    decoder.process_raw(pcm.tobytes(), full_utt=True)
+    decoder.end_utt()
+    return [
+        Word(
+            word[0],
+            each.start_frame / _FRAME_RATE,
+            (each.end_frame + 1) / _FRAME_RATE,
+            min(each.prob, 1),
+        )
+        for each in decoder.seg() or ()
+        if (word := _WORD.match(each.word))
+    ]
+
+
+class _Decoders(threading.local):
+    """Loading one takes half a second, so a file process keeps it until that ends."""
+
+    decoder: Any = None
+
+    def get(self) -> Any:
+        from pocketsphinx import Decoder
+
+        self.decoder = self.decoder or Decoder(samprate=RATE, loglevel="FATAL")
+        return self.decoder
+
+
+_decoders = _Decoders()
+
+
+def _stopped() -> Refusal:
+    return Refusal("recogniser_failed", "PocketSphinx stopped. Try again.")
 
 
 def _unsupported(lack: str) -> Refusal:

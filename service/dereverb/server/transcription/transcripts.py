@@ -6,6 +6,8 @@ from typing import Any
 
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
+from dereverb.server.transcription.languages import code_of
+
 FORMATS = "json", "text", "srt", "vtt", "verbose_json"
 Segment = dict[str, Any]
 
@@ -28,8 +30,7 @@ def listed(fields: list[tuple[str, str]], name: str) -> list[str]:
 def languages_asked(fields: list[tuple[str, str]]) -> list[str]:
     """ISO 639-1 codes. `language` is more exact than `languages[]`, and so wins."""
     names = listed(fields, "language")[-1:] or listed(fields, "languages")
-    codes = (name.lower().replace("_", "-").partition("-")[0] for name in names)
-    return [{"english": "en"}.get(code, code) for code in dict.fromkeys(codes) if code != "auto"]
+    return [code for code in dict.fromkeys(map(code_of, names)) if code != "auto"]
 
 
 def text_of(segments: list[Segment]) -> str:

@@ -1,24 +1,39 @@
 """Transcription by another server that speaks OpenAI's API."""
 
 import contextlib
+import itertools
 import json
 import os
-from collections.abc import AsyncIterator
-from typing import BinaryIO
+from collections.abc import AsyncIterator, Mapping
+from typing import Any, BinaryIO
 
 import httpx
+import numpy as np
+from numpy.typing import NDArray
 from starlette.responses import Response, StreamingResponse
 
+from dereverb.audio import riff
 from dereverb.audio.formats import FORMATS
+from dereverb.audio.pcm import LINEAR16, Format
 from dereverb.audio.read.detect import open_source
 from dereverb.audio.write.target import Target
-from dereverb.audio.write.writers import open_writer
+from dereverb.audio.write.writers import writing_to
 from dereverb.errors import OptionError, writing
 from dereverb.server.background.tasks import Context
 from dereverb.server.capacity.budget import DISK, Need
 from dereverb.server.refusals import Outage, Refusal
+from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
-from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
+from dereverb.server.transcription.languages import code_of
+from dereverb.server.transcription.pieces import RATE
+from dereverb.server.transcription.recogniser import (
+    DEFAULT_MODEL,
+    Heard,
+    Hints,
+    Recogniser,
+    Task,
+    Word,
+)
 from dereverb.server.uploads.body import temporary_file
 from dereverb.server.uploads.upload import Upload
 
@@ -38,6 +53,8 @@ class Upstream(Recogniser):
     def __init__(self, settings: Settings) -> None:
         self._url, self._seconds = endpoint(str(settings.asr_url)), settings.asr_timeout_seconds
         self._model = settings.asr_upstream_model
+        self.name = self._model or DEFAULT_MODEL
+        self._gives_times = True  # Until it refuses to.
         key = settings.asr_key and settings.asr_key.get_secret_value()
         try:
             self._client = httpx.AsyncClient(
@@ -99,6 +116,40 @@ class Upstream(Recogniser):
         except httpx.HTTPError as error:
             raise self._explain(error) from None
 
+    async def hear(
+        self, speech: NDArray[np.int16], hints: Hints, is_final: bool, resources: Resources
+    ) -> Heard:
+        wav = riff.make_header(Format(RATE, 1, LINEAR16), speech.nbytes, False) + speech.tobytes()
+        fields = {
+            "model": self.name,
+            "language": hints.language,
+            "prompt": ", ".join(hints.keyterms),
+        }
+        timed = {"response_format": "verbose_json", "timestamp_granularities[]": "word"}
+        asks_for_times = self._gives_times
+        reply = await self._post(wav, fields | timed if asks_for_times else fields)
+        if asks_for_times and reply.status_code in (400, 422):
+            reply = await self._post(wav, fields)
+            self._gives_times = not reply.is_success
+        with contextlib.suppress(ValueError, LookupError, TypeError, AttributeError):
+            if reply.is_success:
+                return _heard_in(reply.json(), len(speech) / RATE)
+        raise Refusal(
+            "recogniser_failed",
+            f"The recogniser answered {reply.status_code}, and no transcript. Check language. "
+            "The operator should check DEREVERB_ASR_URL, _KEY and _UPSTREAM_MODEL.",
+        )
+
+    async def _post(self, wav: bytes, fields: Mapping[str, str | None]) -> httpx.Response:
+        given = {name: value for name, value in fields.items() if value}
+        files = {"file": ("utterance.wav", wav, "audio/wav")}
+        request = self._client.build_request("POST", self._url, data=given, files=files)
+        request.headers.pop("cookie", None)
+        try:
+            return await self._client.send(request)
+        except httpx.HTTPError as error:
+            raise self._explain(error) from None
+
     def _beside(self, route: str) -> httpx.URL | None:
         """Another of OpenAI's routes, if the recogniser is laid out as they are."""
         base, found, rest = self._url.path.rpartition("/audio/transcriptions")
@@ -127,6 +178,24 @@ class Upstream(Recogniser):
         )
 
 
+def _heard_in(reply: dict[str, Any], seconds: float) -> Heard:
+    """Only the text has the punctuation, so its words take the times of the listed ones.
+
+    Where they do not pair off, or there are none, they are spread over the time of the speech.
+    """
+    texts = reply["text"].split()
+    timed = reply.get("words") or [
+        word for each in reply.get("segments") or () for word in each.get("words") or ()
+    ]
+    if len(timed) == len(texts):
+        times = [(float(word["start"]), float(word["end"])) for word in timed]
+    else:
+        first, last = (timed[0]["start"], timed[-1]["end"]) if timed else (0, seconds)
+        times = list(itertools.pairwise(np.linspace(first, last, len(texts) + 1).tolist()))
+    words = [Word(text, *time) for text, time in zip(texts, times, strict=True)]
+    return Heard(words, code_of(reply.get("language") or "") or None)
+
+
 async def _as_flac(wav: BinaryIO, size: int, upload: Upload) -> BinaryIO:
     upload.budget.claim(Need(DISK, "flac", size))
     with writing("the result"):
@@ -139,8 +208,6 @@ def _convert(context: Context) -> None:
     wav, flac = context.files
     with writing("the result"), contextlib.ExitStack() as cleanup:
         source = open_source(wav, "The result", lambda _: None, cleanup)
-        with contextlib.closing(
-            open_writer(flac, Target(FORMATS["flac"], source.format))
-        ) as writer:
+        with writing_to(flac, Target(FORMATS["flac"], source.format)) as writer:
             for block in source.blocks:
                 writer.write(block[:, 0])

@@ -12,6 +12,8 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
+from numpy.typing import NDArray
 from starlette.responses import Response, StreamingResponse
 
 from dereverb.audio.riff import parse_header
@@ -20,16 +22,21 @@ from dereverb.server.background.channel import Channel
 from dereverb.server.background.processes import Background, answer_calls
 from dereverb.server.capacity.budget import MEMORY, Need
 from dereverb.server.refusals import Outage, Refusal
+from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts, whisper_process
+from dereverb.server.transcription.languages import NAMES
 from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Heard, Hints, Recogniser, Task
+from dereverb.server.transcription.whisper_process import Loaded
 from dereverb.server.uploads.upload import Upload
 from dereverb.system.children import CAN_FORK
 from dereverb.system.limits import usable_cores
 
 _WORKING_BYTES = 160 << 20  # For a piece of audio and its features, beside the model.
 _MAX_THREADS = 4
+# For each second of unbroken talk, the CPU of so many passes of the encoder. See docs/sizing.md.
+_ENCODINGS_PER_SECOND, _UTILISATION = 0.55, 0.7
 
 
 class Whisper(Recogniser):
@@ -42,8 +49,9 @@ class Whisper(Recogniser):
             if not Path(model).is_dir():
                 message = f"DEREVERB_ASR_MODEL={model}: there is no such folder. Check the path."
                 raise OptionError("invalid_setting", message)
-        self._name = Path(model).name
+        self.name = Path(model).name
         self._channel = Channel()  # Requests wait in it while the model is reloaded.
+        self._live = Channel()
         threads = min(math.ceil(usable_cores() / 2), _MAX_THREADS)
         loaded = (
             self._start_process(model, threads) if CAN_FORK else self._start_thread(model, threads)
@@ -54,27 +62,31 @@ class Whisper(Recogniser):
                 f"DEREVERB_ASR_MODEL={model} cannot be loaded ({loaded[:300]}). Give a folder that "
                 "holds a CTranslate2 model.bin and tokenizer.json, or a model's name.",
             )
-        self._languages = loaded
+        self._languages = loaded.languages
+        cores = min(usable_cores(), whisper_process.AT_ONCE * threads)
+        per_listener = _ENCODINGS_PER_SECOND * max(loaded.encoder_seconds, 0.01)
+        self.listeners_held = max(int(_UTILISATION * cores / per_listener), 1)
 
-    def _start_process(self, model: str, threads: int) -> list[str] | str:
-        """Returns the model's languages, or why it did not load."""
+    def _start_process(self, model: str, threads: int) -> Loaded | str:
+        """Returns what the model is, or why it did not load."""
         self._started, theirs = multiprocessing.Pipe()
-        arguments = theirs, self._channel, model, threads
+        arguments = theirs, (self._channel, self._live), model, threads
         child = Background(whisper_process.serve, *arguments, fork=False, threads=threads)
         self.processes = [child]
         multiprocessing.connection.wait([self._started, child.process.sentinel])
         return self._last_word() or "its process died, perhaps for a lack of memory"
 
-    def _start_thread(self, model: str, threads: int) -> list[str] | str:
+    def _start_thread(self, model: str, threads: int) -> Loaded | str:
         try:
-            loaded = whisper_process.warm_model(model, threads)
+            whisper, loaded = whisper_process.warm_model(model, threads)
         except Exception as error:
             return f"{type(error).__name__}: {error}"
-        answer = functools.partial(whisper_process.answer, loaded)
+        answer = functools.partial(whisper_process.answer, whisper)
         threading.Thread(target=answer_calls, args=[self._channel, answer], daemon=True).start()
-        return list(loaded.supported_languages)
+        whisper_process.answer_live_calls(whisper, self._live)
+        return loaded
 
-    def _last_word(self) -> list[str] | str | None:
+    def _last_word(self) -> Loaded | str | None:
         word = None
         while self._started.poll():
             word = self._started.recv()
@@ -91,9 +103,10 @@ class Whisper(Recogniser):
         log("Whisper stopped, and is being reloaded", logging.ERROR, status=status, reason=reason)
         if child.early_deaths > 1:  # The reload itself has failed, so those who wait are told.
             self._channel.hang_up_on_waiting()
+            self._live.hang_up_on_waiting()
 
     async def models(self) -> list[str]:
-        return [DEFAULT_MODEL, self._name]
+        return [DEFAULT_MODEL, self.name]
 
     def check(self, task: Task, upload: Upload) -> None:
         self._settings(task, upload)
@@ -110,10 +123,29 @@ class Whisper(Recogniser):
             return StreamingResponse(_as_deltas(events), media_type="text/event-stream")
         heard = [event async for event in events]
         language = heard[-1]["language"] if heard else settings["language"] or "en"
-        language = "english" if task == "translations" else language  # That of the text.
+        language = "english" if task == "translations" else NAMES.get(language, language)
         details = {"task": settings["task"], "language": language, "duration": duration}
         segments = [each["segment"] for each in heard]
         return transcripts.respond(transcripts.format_asked(fields), segments, details)
+
+    def check_live(self, hints: Hints) -> None:
+        if hints.language and hints.language not in self._languages:
+            raise _unsupported(f"does not know {hints.language[:40]!r}. Give a code such as en")
+
+    async def hear(
+        self, speech: NDArray[np.int16], hints: Hints, is_final: bool, resources: Resources
+    ) -> Heard:
+        """If Whisper dies on it, it is given once more to the next."""
+        for _ in range(2):
+            with contextlib.suppress(ConnectionError):
+                async with self._live.call([]) as call:
+                    await call.send((speech, hints, is_final))
+                    await call.receive()
+                    heard: Heard | str = await call.receive()
+                if isinstance(heard, str):
+                    raise Refusal("recogniser_failed", f"Whisper failed ({heard}). Reconnect.")
+                return heard
+        raise _stopped()
 
     def _settings(self, task: Task, upload: Upload) -> dict[str, Any]:
         fields = dict(upload.body.fields)
@@ -153,10 +185,15 @@ class Whisper(Recogniser):
                     yield event
                 if "error" in event:
                     message = f"Whisper failed on this request ({event['error']})."
-                    cure = "Try it without timestamp_granularities, or with another model."
+                    timed = (
+                        "without timestamp_granularities, or "
+                        if settings["word_timestamps"]
+                        else ""
+                    )
+                    cure = f"Try it {timed}with another model."
                     raise Refusal("recogniser_failed", f"{message} {cure}")
                 return
-        raise Outage("recogniser_failed", "Whisper stopped, and is being restarted. Try again.")
+        raise _stopped()
 
 
 async def _as_deltas(events: AsyncIterator[dict[str, Any]]) -> AsyncIterator[bytes]:
@@ -176,6 +213,10 @@ def _temperature(text: str) -> float:
         if 0 <= float(text) <= 1:
             return float(text)
     raise Refusal("invalid_request", f"temperature must be from 0 to 1, not {text[:40]!r}.")
+
+
+def _stopped() -> Outage:
+    return Outage("recogniser_failed", "Whisper stopped, and is being restarted. Try again.")
 
 
 def _unsupported(lack: str) -> Refusal:

@@ -16,6 +16,7 @@ from dereverb.dsp.types import Samples
 from dereverb.errors import writing
 from dereverb.options import Options
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
+from dereverb.recordings.passes import spooled_copies
 from dereverb.recordings.report import Report
 from dereverb.server.background.tasks import Context
 from dereverb.server.capacity.admission import check_channels
@@ -123,9 +124,7 @@ class Enhancement:
         if file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
         else:
-            result += sum(2 * len(cover.data) for cover in source.metadata.covers)
-        sets_loudness = plan.options.loudness is not None
-        has_two_passes = plan.options.finds_spans or bool(plan.options.bypass and sets_loudness)
-        spooled = 4 * channel_seconds * plan.output_rate * (sets_loudness + 2 * has_two_passes)
+            result += 2 * source.metadata.size
+        spooled = 4 * channel_seconds * plan.output_rate * spooled_copies(plan.options)
         memory = Need(MEMORY, "enhancing", recording.memory_needed(frames))
         return Needs(memory, Need(DISK, "result", result + spooled), result)

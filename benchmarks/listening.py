@@ -1,0 +1,180 @@
+"""/v1/listen on a real server: its word errors, how late its results are, and what it holds.
+
+The speech is the bench's far scene at -50 dBFS, sent as one unbroken stream.
+"""
+
+import argparse
+import asyncio
+import io
+import json
+import time
+from pathlib import Path
+from urllib.parse import urlencode
+
+import numpy as np
+import soundfile
+from websockets.asyncio.client import connect
+
+from benchmarks.quality import judges, metrics, situations
+from benchmarks.quality.scenes import LEVEL, RATE, Scene
+from benchmarks.tables import table
+from dereverb.server.transcription import whisper_process
+from dereverb.server.transcription.recogniser import Hints
+from tests.support.server import Server
+
+_GAIN = 10 ** (-50 / 20) / LEVEL
+_RAW = {"method": "none", "auto_gain": "false"}
+_BLOCK = RATE // 50
+_ENDPOINT = 0.5
+
+
+def _pcm(samples: np.ndarray) -> np.ndarray:
+    return np.rint(samples * _GAIN * 32768).astype("<i2")
+
+
+async def results(
+    server: Server, pcm: np.ndarray, is_live: bool = False, **options: object
+) -> list[dict]:
+    """Each has `received`, in seconds from the first sample's being sent."""
+    query = {"encoding": "linear16", "sample_rate": RATE, "channels": pcm.shape[1], **options}
+    url = f"ws://127.0.0.1:{server.port}/v1/listen?{urlencode(query)}"
+    async with connect(url, proxy=None, ping_interval=None) as socket:
+        began = time.monotonic()
+
+        async def send() -> None:
+            for start in range(0, len(pcm), _BLOCK):
+                if is_live:
+                    await asyncio.sleep(began + (start + _BLOCK) / RATE - time.monotonic())
+                await socket.send(pcm[start : start + _BLOCK].tobytes())
+            await socket.send('{"type":"CloseStream"}')
+
+        sender = asyncio.create_task(send())
+        messages = [
+            json.loads(each) | {"received": time.monotonic() - began} async for each in socket
+        ]
+        await sender
+    assert messages[-1]["type"] == "Metadata", messages[-1]
+    return [each for each in messages if each["type"] == "Results" and each["is_final"]]
+
+
+def _words(finals: list[dict]) -> list[dict]:
+    return [word for each in finals for word in each["channel"]["alternatives"][0]["words"]]
+
+
+def live_errors(server: Server, scene: Scene, mics: int, **options: object) -> list[int]:
+    """A word belongs to the utterance in which its middle lies."""
+    words = _words(asyncio.run(results(server, _pcm(scene.samples[:, :mics]), **options)))
+    heard = (
+        " ".join(
+            w["word"]
+            for w in words
+            if turn.start <= (w["start"] + w["end"]) / 2 * RATE + RATE / 5 < turn.stop
+        )
+        for turn in scene.turns
+    )
+    return list(map(judges.errors_between, scene.transcripts, heard))
+
+
+def file_errors(server: Server, scene: Scene, mics: int, **options: object) -> list[int]:
+    """Each utterance as a file, with a warm start, since the stream has heard the room too."""
+    errors = []
+    for turn, said in zip(scene.turns, scene.transcripts, strict=True):
+        file = io.BytesIO()
+        soundfile.write(file, _pcm(scene.samples[turn, :mics]), RATE, format="WAV")
+        form = {"files": {"file": ("a.wav", file.getvalue())}, "data": {"language": "en"}}
+        reply = server.request(
+            "POST", "/v1/audio/transcriptions", params=options | {"rehearse": True}, **form
+        )
+        errors.append(judges.errors_between(said, reply.json()["text"]))
+    return errors
+
+
+def word_errors(server: Server, scene: Scene, arguments: argparse.Namespace) -> str:
+    counts = [len(said.split()) for said in scene.transcripts]
+    raw = live_errors(server, scene, 1, **_RAW)
+    cases = {"1 raw microphone": raw}
+    for mics in arguments.mics:
+        for strength in arguments.strengths:
+            options = {"method": "smif-net", "strength": strength, "auto_gain": True}
+            name = f"{mics} microphone(s), strength {strength}"
+            cases[name] = live_errors(server, scene, mics, **options)
+            if arguments.files:
+                cases[f"{name}, as files"] = file_errors(server, scene, mics, **options)
+    rows = [
+        [
+            name,
+            f"{metrics.ratio(errors, counts):.1%}",
+            f"{metrics.ratio(np.subtract(raw, errors), raw):.0%}",
+        ]
+        for name, errors in cases.items()
+    ]
+    return table(["", "Word errors", "Errors saved"], rows)
+
+
+def delay(server: Server, scene: Scene, arguments: argparse.Namespace) -> str:
+    """One live stream. The recogniser's own time is that of the same call, made here."""
+    turns = [turn for turn in scene.turns if turn.stop - turn.start < 6 * RATE][:8]
+    pause = np.zeros((2 * RATE, 4), np.float32)
+    sound = np.concatenate([part for turn in turns for part in (scene.samples[turn, :4], pause)])
+    direct = np.concatenate(
+        [part for turn in turns for part in (scene.reference[turn], pause[:, 0])]
+    )
+    (spoken,) = np.nonzero(np.abs(direct) > 0.03 * np.abs(direct).max())
+    finals = asyncio.run(results(server, _pcm(sound), True, endpointing=round(1000 * _ENDPOINT)))
+    model, _ = whisper_process.warm_model(judges.whisper_folder(arguments.model), 1)
+    rows = []
+    for each in (each for each in finals if each["speech_final"]):
+        start, end = (
+            round(RATE * time) for time in (each["start"], each["start"] + each["duration"])
+        )
+        began = time.monotonic()
+        whisper_process.hear(model, _pcm(direct[start:end] * 20), Hints(), True)
+        own = time.monotonic() - began
+        late = each["received"] - spoken[spoken < end][-1] / RATE
+        rows.append([late, own, late - own - _ENDPOINT])
+    middle = [f"{1000 * each:.0f} ms" for each in np.median(rows, axis=0)]
+    return table(
+        ["From the end of speech", "The recogniser's own", "Beyond that and the pause"], [middle]
+    )
+
+
+def capacity(server: Server, scene: Scene, _: argparse.Namespace) -> str:
+    """As many streams of unbroken talk as are admitted, for a minute, with interim results."""
+    count = round(server.metric("max_listeners"))
+    pcm = _pcm(scene.samples[:, :4])
+    starts = np.linspace(0, len(pcm) - 60 * RATE, count).astype(int)
+
+    async def all_at_once() -> list[list[dict]]:
+        streams = (
+            results(server, pcm[n : n + 60 * RATE], True, interim_results="true") for n in starts
+        )
+        return await asyncio.gather(*streams)
+
+    lags = [
+        each["received"] - each["start"] - each["duration"]
+        for stream in asyncio.run(all_at_once())
+        for each in stream
+        if _words([each]) and each["speech_final"]
+    ]
+    row = [count, *(f"{lag:.1f} s" for lag in np.percentile(lags, [50, 100]))]
+    return table(["Streams admitted", "From a cut to its result: median", "Worst"], [row])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (word_errors, delay, capacity)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="holds speech-test/ and rooms/")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--model", default="base", help="as `make build/whisper-base` converts it")
+    parser.add_argument("--mics", type=int, nargs="+", default=[1, 4, 8])
+    parser.add_argument("--strengths", type=float, nargs="+", default=[0.3])
+    parser.add_argument("--files", action="store_true", help="also by the route for files")
+    arguments = parser.parse_args()
+    scene = situations.build(arguments.folder, "far", 20, "speech-test")
+    with Server(asr_model=judges.whisper_folder(arguments.model)) as server:
+        for name in arguments.only:
+            print(parts[name](server, scene, arguments), flush=True)
+
+
+if __name__ == "__main__":
+    main()

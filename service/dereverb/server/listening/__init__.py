@@ -1,0 +1,1 @@
+"""/v1/listen: live transcripts, by Deepgram's protocol."""

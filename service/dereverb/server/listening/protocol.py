@@ -1,0 +1,226 @@
+"""Deepgram's live protocol, as a state machine with no I/O.
+
+What must wait for the recogniser, or follow something that does, goes into `pending`, in order.
+"""
+
+import hashlib
+import string
+import uuid
+from collections import deque
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import dereverb
+from dereverb.errors import DereverbError, DereverbWarning, OptionError
+from dereverb.server.listening.query import Listening
+from dereverb.server.listening.utterances import Pause, Segmenter, SpeechStarted, Stretch
+from dereverb.server.listening.voice_activity import new_detector
+from dereverb.server.streams.messages import Outgoing, notice, parse_control
+from dereverb.server.streams.session import Event, Session
+from dereverb.server.transcription.recogniser import Heard, Word
+
+CONTROLS = "KeepAlive", "Finalize", "CloseStream", "Configure"
+_INTERIM_SECONDS = 1.0
+_PUNCTUATION = string.punctuation + "¿¡…“”«»。、，？！"  # noqa: RUF001
+
+
+class Utterance(NamedTuple):
+    channel: int  # Its place among the transcripts.
+    stretch: Stretch
+    is_final: bool = True
+    from_finalize: bool = False
+
+
+class UtteranceEnd(NamedTuple):
+    channel: int
+
+
+class End(NamedTuple):
+    messages: list[Outgoing]
+
+
+class ListenProtocol:
+    def __init__(
+        self, identity: str, session: Session, listening: Listening, mics: list[int], model: str
+    ) -> None:
+        """`mics` has the input's channel for each transcript."""
+        self.closed = False
+        self.session = session
+        self.hints = listening.hints
+        self.transcripts = len(mics)
+        self.pending = deque[Utterance | UtteranceEnd | End]()
+        self.received = hashlib.sha256()
+        self._identity = identity
+        self._query = query = listening.query
+        self._warnings = listening.warnings
+        self._model = model
+        self._created = datetime.now(UTC)
+        self._indices = (
+            [[mic, session.channels] for mic in mics] if query.multichannel else [[0, 1]]
+        )
+        endpointing, pause = (
+            None if ms is None else ms / 1000 for ms in (query.endpointing, query.utterance_end_ms)
+        )
+        self._segmenters = [Segmenter(new_detector(), endpointing, pause) for _ in mics]
+        self._shown_until = [0.0] * len(mics)
+        self._last_word_ends: dict[int, float] = {}
+
+    def open(self) -> list[Outgoing]:
+        return self._follow([*self._warnings, *self.session.take_events()])
+
+    def receive_audio(self, payload: Any) -> list[Outgoing]:
+        return self._follow(self.session.feed(payload))
+
+    def receive_text(self, text: str) -> list[Outgoing]:
+        control, fields = parse_control(text, CONTROLS)
+        if control == "CloseStream":
+            return self.close()
+        if control == "Configure":
+            return [self._configure(fields)]
+        return self._finalize(self.session.flush(), True) if control == "Finalize" else []
+
+    def close(self, error: DereverbError | None = None) -> list[Outgoing]:
+        self.closed = True
+        messages = self._finalize(self.session.flush() if error else self.session.end(), False)
+        seconds = self.session.samples_in / self.session.sample_rate
+        summary = metadata(
+            self._identity, self.received.hexdigest(), self._created, seconds, self.session.channels
+        )
+        self.pending.append(End([*messages, error_message(error) if error else summary]))
+        return []
+
+    def interim(self) -> Utterance | None:
+        """Speech that is still going on, if enough of it is new."""
+        for channel, segmenter in enumerate(
+            self._segmenters if self._query.interim_results else ()
+        ):
+            now = self.session.samples_in / self.session.sample_rate
+            if segmenter.is_speaking and now - self._shown_until[channel] >= _INTERIM_SECONDS:
+                self._shown_until[channel] = now
+                return Utterance(channel, segmenter.so_far(), is_final=False)
+        return None
+
+    def results(self, utterance: Utterance, heard: Heard) -> dict[str, Any]:
+        stretch = utterance.stretch
+        words = [word for each in heard.words if (word := self._describe(each, stretch))["word"]]
+        if words and utterance.is_final:
+            self._last_word_ends[utterance.channel] = words[-1]["end"]
+        alternative = {
+            "transcript": " ".join(word.get("punctuated_word", word["word"]) for word in words),
+            "confidence": round(sum(word["confidence"] for word in words) / max(len(words), 1), 4),
+            "words": words,
+        }
+        if heard.language and not self.hints.language:
+            alternative["languages"] = [heard.language]
+        model_info = {"name": self._model, "version": dereverb.__version__, "arch": "dereverb"}
+        return {
+            "type": "Results",
+            "channel_index": self._indices[utterance.channel],
+            "start": round(stretch.start, 4),
+            "duration": round(stretch.end - stretch.start, 4),
+            "is_final": utterance.is_final,
+            "speech_final": stretch.is_endpoint,
+            "from_finalize": utterance.from_finalize,
+            "channel": {"alternatives": [alternative]},
+            "metadata": {
+                "request_id": self._identity,
+                "model_info": model_info,
+                "model_uuid": str(uuid.uuid5(uuid.NAMESPACE_OID, self._model)),
+            },
+        }
+
+    def utterance_end(self, channel: int) -> list[Outgoing]:
+        """There is none without a word since the last."""
+        if (end := self._last_word_ends.pop(channel, None)) is None:
+            return []
+        return [{"type": "UtteranceEnd", "channel": self._indices[channel], "last_word_end": end}]
+
+    def _describe(self, word: Word, stretch: Stretch) -> dict[str, Any]:
+        start, end = (
+            min(stretch.start + max(time, 0), stretch.end) for time in (word.start, word.end)
+        )
+        if (
+            start < stretch.onset < end
+        ):  # Whisper has its first word begin with the silence before it.
+            start = stretch.onset
+        plain = word.text.strip(_PUNCTUATION).lower()
+        described = {
+            "word": plain,
+            "start": round(start, 3),
+            "end": round(end, 3),
+            "confidence": round(word.confidence, 4),
+        }
+        is_punctuated = self._query.punctuate or self._query.smart_format
+        return described | {"punctuated_word": word.text} if is_punctuated else described
+
+    def _follow(self, events: list[Event]) -> list[Outgoing]:
+        messages: list[Outgoing] = []
+        for event in events:
+            if isinstance(event, DereverbWarning):
+                messages.append(notice("Warning", event))
+                continue
+            for channel, sound in enumerate(event.reshape(len(event), -1).T):
+                for found in self._segmenters[channel].process(sound):
+                    messages += self._note(channel, found)
+        return messages
+
+    def _note(self, channel: int, found: SpeechStarted | Stretch | Pause) -> list[Outgoing]:
+        if isinstance(found, Pause):
+            self.pending.append(UtteranceEnd(channel))
+        elif isinstance(found, Stretch):
+            self.pending.append(Utterance(channel, found))
+            self._shown_until[channel] = found.end + _INTERIM_SECONDS / 2
+        elif self._query.vad_events:
+            return [
+                {
+                    "type": "SpeechStarted",
+                    "channel": self._indices[channel],
+                    "timestamp": round(found.time, 3),
+                }
+            ]
+        return []
+
+    def _finalize(self, events: list[Event], is_asked: bool) -> list[Outgoing]:
+        messages = self._follow(events)
+        for channel, segmenter in enumerate(self._segmenters):
+            stretch = segmenter.cut_now()
+            if is_asked or stretch.end > stretch.start:
+                self.pending.append(Utterance(channel, stretch, from_finalize=is_asked))
+        return messages
+
+    def _configure(self, fields: dict[str, Any]) -> Outgoing:
+        """It takes Deepgram's `keyterms`, and what /v1/stream's Configure does."""
+        terms = fields.pop("keyterms", None)
+        fields.pop("features", None)
+        try:
+            if not (
+                terms is None
+                or (isinstance(terms, list) and all(isinstance(each, str) for each in terms))
+            ):
+                raise OptionError("invalid_option", "keyterms must be a list of strings.")
+            self.session.configure(fields)
+        except OptionError as error:
+            failure = {"code": error.code, "description": error.message}
+            return {"type": "ConfigureFailure", "request_id": self._identity, **failure}
+        if terms is not None:
+            self.hints = self.hints._replace(keyterms=tuple(terms))
+        return {"type": "ConfigureSuccess", "request_id": self._identity}
+
+
+def metadata(
+    identity: str, digest: str, created: datetime, seconds: float, channels: int
+) -> dict[str, Any]:
+    return {
+        "type": "Metadata",
+        "transaction_key": "deprecated",
+        "request_id": identity,
+        "sha256": digest,
+        "created": created.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
+        "duration": seconds,
+        "channels": channels,
+    }
+
+
+def error_message(error: DereverbError) -> dict[str, Any]:
+    """With Deepgram's fields beside ours."""
+    return notice("Error", error) | {"variant": error.code, "description": error.message}

@@ -1,0 +1,124 @@
+"""Deepgram's query, with our options beside it."""
+
+import difflib
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError
+from starlette.datastructures import QueryParams
+
+from dereverb.engine.plan import Plan
+from dereverb.errors import DereverbWarning, OptionError
+from dereverb.options import FOR_LISTENING, Caseless, EncodingName, Options, explain
+from dereverb.server.http.query import parse_query
+from dereverb.server.transcription.languages import code_of
+from dereverb.server.transcription.pieces import RATE
+from dereverb.server.transcription.recogniser import Hints, recognisers_options
+
+_OFF = "", "false", "0", "none"
+# Whoever asks for one of these would be misled by a transcript without it.
+_REFUSED = {
+    "redact": "cannot redact, so the transcript would hold everything that is said",
+    "diarize": "cannot tell who speaks. With a channel for each speaker, use multichannel=true",
+    "diarize_model": "cannot tell who speaks. With a channel each, use multichannel=true",
+    "replace": "does not replace words",
+    "dictation": "does not turn spoken commands into punctuation",
+    "callback": "sends results only over this socket",
+}
+_USUAL_ENDPOINTING_MS = 500
+
+
+def _endpointing(value: object) -> object:
+    return {"false": None, "true": _USUAL_ENDPOINTING_MS}.get(str(value).lower(), value)
+
+
+class ListenQuery(BaseModel):
+    """Deepgram's other options are ignored."""
+
+    encoding: Annotated[Literal[EncodingName, "opus", "ogg-opus"] | None, Caseless] = None
+    sample_rate: int | None = None
+    channels: int | None = None
+    multichannel: bool = False
+    language: str = "en"
+    detect_language: bool = False
+    interim_results: bool = False
+    endpointing: Annotated[Annotated[int, Field(ge=0)] | None, BeforeValidator(_endpointing)] = (
+        _USUAL_ENDPOINTING_MS
+    )
+    utterance_end_ms: int | None = Field(None, ge=0)
+    vad_events: bool = False
+    punctuate: bool = False
+    smart_format: bool = False
+    profanity_filter: bool = False
+
+
+@dataclass(frozen=True)
+class Listening:
+    """All that a query asks for."""
+
+    query: ListenQuery
+    options: Options
+    hints: Hints
+
+    @classmethod
+    def parse(cls, given: QueryParams) -> "Listening":
+        for name, value in given.multi_items():
+            _check(name, value)
+        try:
+            query = ListenQuery.model_validate(dict(given))
+        except ValidationError as error:
+            raise OptionError("invalid_option", explain(error)) from None
+        if query.encoding not in (None, "opus", "ogg-opus") and not query.sample_rate:
+            raise OptionError("invalid_option", "Raw PCM needs sample_rate: add it.")
+        ours = QueryParams(
+            [each for each in given.multi_items() if each[0] in Options.model_fields]
+        )
+        options = recognisers_options(parse_query(Options, ours)[1], ours, FOR_LISTENING)
+        if "auto_gain" not in ours:
+            options = options.model_copy(update={"auto_gain": True})
+        # A keyword may have a weight after a colon, and a key term has none.
+        terms = [
+            *given.getlist("keyterm"),
+            *(each.partition(":")[0] for each in given.getlist("keywords")),
+        ]
+        is_unknown = query.detect_language or query.language.lower() in ("multi", "auto")
+        return cls(
+            query, options, Hints(None if is_unknown else code_of(query.language), tuple(terms))
+        )
+
+    @property
+    def encoding(self) -> str | None:
+        """By our name for it. Deepgram's linear32 is floats."""
+        name = self.query.encoding
+        return name and {"linear32": "float32", "ogg-opus": "opus"}.get(name, name)
+
+    @property
+    def warnings(self) -> list[DereverbWarning]:
+        message = "This server has no profanity_filter, so every word is given as it was said."
+        return [DereverbWarning("option_ignored", message)] if self.query.profanity_filter else []
+
+    def plans(self, sample_rate: int | None, channels: int) -> list[Plan]:
+        """One for each transcript."""
+        plan = Plan.make(sample_rate or RATE, channels, self.options)
+        plan.require_live()
+        if not self.query.multichannel:
+            return [plan]
+        each = (
+            self.options.model_copy(update={"mics": (mic,), "layout": "array"}) for mic in plan.mics
+        )
+        return [
+            replace(Plan.make(plan.sample_rate, channels, options), keeps_reference=True)
+            for options in each
+        ]
+
+
+def _check(name: str, value: str) -> None:
+    if name in _REFUSED and value.lower() not in _OFF:
+        raise OptionError(
+            "unsupported_by_recogniser", f"This server {_REFUSED[name]}. Leave out {name}."
+        )
+    known = [*Options.model_fields, *ListenQuery.model_fields]
+    if name not in known and (like := difflib.get_close_matches(name[:40], known, 1, 0.85)):
+        raise OptionError(
+            "unknown_option", f"Unknown option {name[:40]!r}. Did you mean {like[0]!r}?"
+        )

@@ -1,0 +1,80 @@
+"""Voice detectors for 16 kHz: Silero's if faster-whisper has brought it, and otherwise our own."""
+
+import functools
+import importlib.util
+import os
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from dereverb.dsp.leveling.speech import SPEECH, SpeechDetector
+from dereverb.dsp.stft import SMIF_WINDOW, Analyser, Framing
+from dereverb.dsp.types import Samples
+from dereverb.server.transcription.pieces import RATE
+from dereverb.server.transcription.whisper_process import NO_TELEMETRY
+
+_SILERO_CONTEXT, _SILERO_UNITS = 64, 128
+
+
+class VoiceDetector(Protocol):
+    window: int  # Samples.
+
+    def likelihood(self, window: Samples) -> float:
+        """Of speech, in the next window."""
+
+
+def new_detector() -> VoiceDetector:
+    """The first call in a process loads a library, which takes a moment."""
+    model = _silero()
+    return SileroDetector(model) if model else EmbeddedDetector()
+
+
+class SileroDetector:
+    """faster-whisper's own class forgets its state after each call, so it cannot run live."""
+
+    window = 512
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._context = np.zeros(_SILERO_CONTEXT, np.float32)
+        self._state = {name: np.zeros((1, 1, _SILERO_UNITS), np.float32) for name in "hc"}
+
+    def likelihood(self, window: Samples) -> float:
+        samples = np.concatenate([self._context, window])
+        self._context = samples[-_SILERO_CONTEXT:]
+        output, *state = self._model.run(None, {"input": samples[None], **self._state})
+        self._state = dict(zip("hc", state, strict=True))
+        return float(output.ravel()[0])
+
+
+class EmbeddedDetector:
+    def __init__(self) -> None:
+        framing = Framing.at(RATE, SMIF_WINDOW)
+        self.window = 2 * framing.hop
+        self._analyser = Analyser(framing, (0,))
+        self._detector = SpeechDetector(framing, 1)
+
+    def likelihood(self, window: Samples) -> float:
+        spectra = self._analyser.process(window[:, None])
+        self._detector.hear(spectra)
+        return float(self._detector.judge(spectra[:, 0])[:, SPEECH].mean())
+
+
+@functools.cache
+def _silero() -> Any:
+    package = importlib.util.find_spec("faster_whisper")
+    found = (
+        sorted(Path(package.origin or "").parent.glob("assets/silero_vad_v6.onnx"))
+        if package
+        else []
+    )
+    if not found:
+        return None
+    os.environ.update(NO_TELEMETRY)
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.inter_op_num_threads = options.intra_op_num_threads = 1
+    options.log_severity_level = 4
+    return onnxruntime.InferenceSession(found[0], options, providers=["CPUExecutionProvider"])

@@ -1,0 +1,250 @@
+import contextlib
+import hashlib
+import json
+import sys
+import threading
+from urllib.parse import urlencode
+
+import jiwer
+import numpy as np
+import pytest
+import soundfile
+from websockets.exceptions import ConnectionClosed, InvalidStatus
+from websockets.sync.client import connect
+
+from tests.support.opus import cut_anywhere, encoded
+from tests.support.recogniser import recogniser
+from tests.support.server import CLOSE, Server, control, read_to_end, wait_until
+from tests.support.sounds import RATE, sample_speech, to_int16, wav_bytes
+
+SPEECH = to_int16(sample_speech())
+PCM = {"encoding": "linear16", "sample_rate": RATE}
+SILENCE = bytes(2 * 2 * RATE)
+MONO = SPEECH[:, 0].tobytes()
+
+
+def opened(server, via=(), **query):
+    url = f"ws://127.0.0.1:{server.port}/v1/listen?{urlencode(query)}"
+    return connect(url, max_queue=None, proxy=None, ping_interval=None, **dict(via))
+
+
+def listen(server, messages, **query):
+    with opened(server, **query) as socket:
+        with contextlib.suppress(ConnectionClosed):
+            for message in [*messages, CLOSE]:
+                socket.send(message)
+        return read_to_end(socket)
+
+
+def finals(replies):
+    return [each for each in replies.events if each["type"] == "Results" and each["is_final"]]
+
+
+def words(results):
+    return [word for each in results for word in each["channel"]["alternatives"][0]["words"]]
+
+
+def text(results):
+    return " ".join(word["word"] for word in words(results))
+
+
+@pytest.fixture(scope="module")
+def said(whisper):
+    """What Whisper makes of the sample as PCM."""
+    heard = text(finals(listen(whisper, [SPEECH.tobytes()], channels=4, **PCM)))
+    assert len(heard.split()) > 12
+    return heard
+
+
+def test_an_array_gives_one_transcript_with_every_kind_of_message(whisper, said):
+    sent = [bytes(4 * len(SILENCE)), (SPEECH // 30).tobytes(), bytes(4 * len(SILENCE))]
+    replies = listen(
+        whisper, sent, channels=4, vad_events=True, utterance_end_ms=1000, punctuate=True, **PCM
+    )
+    assert jiwer.wer(said, text(finals(replies))) < 0.35
+    started = next(each for each in replies.events if each["type"] == "SpeechStarted")
+    heard = words(finals(replies))
+    assert started["timestamp"] == pytest.approx(2.7, abs=0.45)
+    assert 1.7 < heard[0]["start"] < heard[-1]["end"] < 2.3 + len(SPEECH) / RATE
+    assert heard[0]["punctuated_word"][0].isupper()
+    *_, end, last, metadata = replies.events
+    assert end == {"type": "UtteranceEnd", "channel": [0, 1], "last_word_end": heard[-1]["end"]}
+    assert last["start"] + last["duration"] == pytest.approx(metadata["duration"], abs=0.001)
+    assert metadata["sha256"] == hashlib.sha256(b"".join(sent)).hexdigest()
+    assert [each for each in finals(replies) if words([each])][-1]["speech_final"]
+    assert replies.close_code == 1000
+    assert whisper.metric("listeners") == 0
+
+
+def test_multichannel_gives_a_transcript_for_each(whisper):
+    both = np.zeros((len(SPEECH) + 3 * RATE, 2), "<i2")
+    both[: 3 * RATE, 0] = SPEECH[: 3 * RATE, 0]
+    both[3 * RATE :, 1] = SPEECH[:, 1]
+    results = finals(listen(whisper, [both.tobytes()], channels=2, multichannel=True, **PCM))
+    first, second = (
+        words(each for each in results if each["channel_index"] == [n, 2]) for n in range(2)
+    )
+    assert first[-1]["end"] < 3.6
+    assert second[0]["start"] > 2.6
+    assert len(second) > len(first) > 3
+
+
+@pytest.mark.parametrize("kind", ["webm", "opus", "wav", "bare", "floats"])
+def test_each_encoding_gives_the_same_words(whisper, said, kind):
+    whole, packets = encoded(sample_speech(), "webm" if kind == "webm" else "opus")
+    messages, query = {
+        "wav": (cut_anywhere(wav_bytes(SPEECH)), {}),
+        "bare": (packets, {"encoding": "opus", "channels": 4, "sample_rate": RATE}),
+        "floats": ([sample_speech().tobytes()], PCM | {"encoding": "linear32", "channels": 4}),
+    }.get(kind, (cut_anywhere(whole), {}))
+    replies = listen(whisper, [control("KeepAlive"), *messages], **query)
+    assert jiwer.wer(said, text(finals(replies))) < 0.35
+    assert replies.events[-1]["channels"] == 4
+
+
+def test_finalize_answers_at_once_and_interim_results_come_before(whisper):
+    with opened(whisper, interim_results=True, endpointing=False, **PCM) as socket:
+        seen = []
+        blocks = iter(np.array_split(np.tile(SPEECH[: 3 * RATE, 0], 60), 900))
+        while not any(not each["is_final"] for each in seen):
+            socket.send(next(blocks).tobytes())
+            with contextlib.suppress(TimeoutError):
+                seen.append(json.loads(socket.recv(0.2)))
+        for is_silent in False, True:
+            socket.send(control("Finalize"))
+            while not (result := json.loads(socket.recv(60)))["from_finalize"]:
+                pass
+            assert result["is_final"]
+            assert bool(words([result])) != is_silent
+
+
+def test_silence_and_noise_give_no_words(whisper):
+    noise = np.random.default_rng(0).normal(0, 900, 12 * RATE).astype("<i2")
+    replies = listen(whisper, [SILENCE * 4, noise.tobytes()], vad_events=True, **PCM)
+    assert set(replies.kinds) == {"Results", "Metadata"}
+    assert text(finals(replies)) == ""
+
+
+def test_no_word_of_a_monologue_is_lost_or_doubled_at_a_cut(whisper, audio):
+    lines = [
+        line.split("\t") for line in (audio / "speech/transcripts.tsv").read_text().splitlines()
+    ][:5]
+    sounds = [soundfile.read(audio / "speech" / file, dtype="int16")[0] for file, _ in lines]
+    results = finals(listen(whisper, [each.tobytes() for each in sounds], endpointing=False, **PCM))
+    errors = jiwer.process_words(" ".join(words for _, words in lines).lower(), text(results))
+    assert len(results) > 3
+    assert errors.wer < 0.15
+    assert abs(errors.insertions - errors.deletions) <= 3
+
+
+def test_pocketsphinx_and_our_own_detector_serve_without_the_whisper_extra(audio):
+    hidden = "import sys; sys.modules['faster_whisper'] = None; import dereverb.cli as c; c.main()"
+    file, expected = (audio / "speech/transcripts.tsv").read_text().splitlines()[2].split("\t")
+    sound = soundfile.read(audio / "speech" / file, dtype="int16")[0]
+    with Server([sys.executable, "-c", hidden], workers=1) as bare:
+        results = finals(listen(bare, [SILENCE, sound.tobytes()], **PCM))
+        assert not any("onnxruntime" in each.path for each in bare.workers()[0].memory_maps())
+        with pytest.raises(InvalidStatus, match="400"):
+            opened(bare, language="de", **PCM)
+    assert jiwer.wer(expected.lower(), text(results)) < 0.5
+    assert 1.9 < words(results)[0]["start"] < 3
+
+
+def test_refusals_are_http_errors_but_reach_a_browser_as_messages(whisper):
+    with pytest.raises(InvalidStatus) as refusal:
+        opened(whisper, redact="pci", **PCM)
+    assert refusal.value.response.status_code == 400
+    assert b"cannot redact" in refusal.value.response.body
+    with opened(whisper, {"origin": whisper.url}, language="xx", **PCM) as socket:
+        replies = read_to_end(socket)
+    assert replies.kinds == ["unsupported_by_recogniser"]
+    assert replies.close_code == 1008
+    assert listen(whisper, [MONO]).kinds == ["format_mismatch"]
+    assert listen(whisper, []).kinds == ["Metadata"]
+    assert listen(whisper, [], profanity_filter=True, **PCM).kinds == ["option_ignored", "Metadata"]
+
+
+@pytest.fixture(scope="module")
+def forwarding():
+    """A server, and the script of the recogniser that it forwards to."""
+
+    class Script:
+        answer = None
+
+    with (
+        recogniser(lambda body: Script.answer(body)) as url,
+        Server(
+            asr_url=url, workers=1, max_listeners=2, max_backlog_seconds=2, api_keys="key"
+        ) as server,
+    ):
+        yield server, Script
+
+
+KEY = {"additional_headers": {"Authorization": "Token key"}}
+
+
+def test_another_recogniser_gets_the_hints_and_may_lack_times(forwarding):
+    server, script = forwarding
+    bodies = []
+
+    def without_times(body):
+        bodies.append(body)
+        return (400, {}) if b"verbose_json" in body else (200, {"text": "Hello, Zyx."})
+
+    script.answer = without_times
+    change = json.dumps({"type": "Configure", "keyterms": ["Zyx"]})
+    replies = listen(
+        server,
+        [change, MONO[: 6 * RATE], control("Finalize"), MONO[: 6 * RATE]],
+        via=KEY,
+        language="de",
+        **PCM,
+    )
+    assert replies.kinds[0] == "ConfigureSuccess"
+    assert text(finals(replies)).startswith("hello zyx hello zyx")
+    assert sum(b"verbose_json" in each for each in bodies) == 1
+    assert b"\r\n\r\nZyx\r\n" in bodies[-1]
+    assert b"\r\n\r\nde\r\n" in bodies[-1]
+
+
+@pytest.mark.parametrize(
+    ("status", "code"), [(None, "recogniser_behind"), (500, "recogniser_failed")]
+)
+def test_a_recogniser_that_stalls_or_fails_ends_the_stream_with_an_error(forwarding, status, code):
+    server, script = forwarding
+    released = threading.Event()
+    script.answer = lambda _: (status or released.wait(200) * 500, {})
+    with opened(server, KEY, **PCM) as socket:
+        socket.send(MONO + SILENCE)
+        replies = read_to_end(socket)
+    released.set()
+    assert replies.kinds[-1] == code
+    assert replies.close_code == 1011
+    wait_until(lambda: server.metric("streams") == server.metric("listeners") == 0)
+
+
+def test_keys_and_admission(forwarding):
+    server, _ = forwarding
+    with pytest.raises(InvalidStatus, match="401"):
+        opened(server, **PCM)
+    with opened(server, KEY, channels=2, multichannel=True, **PCM):
+        assert server.metric("listeners") == 2
+        with pytest.raises(InvalidStatus, match="503"):
+            opened(server, KEY, **PCM)
+    wait_until(lambda: not server.metric("listeners"))
+
+
+def test_a_drain_gives_the_last_words_first():
+    with (
+        recogniser(lambda _: (200, {"text": "last words"})) as url,
+        Server(asr_url=url, workers=1, drain_seconds=0.2) as server,
+        opened(server, vad_events=True, endpointing=False, **PCM) as socket,
+    ):
+        socket.send(MONO[: 4 * RATE])
+        read_to_end(socket, "SpeechStarted")
+        server.process.terminate()
+        replies = read_to_end(socket)
+    assert replies.kinds[0] == "Draining"
+    assert replies.kinds[-1] == "Metadata"
+    assert text(finals(replies)) == "last words"
+    assert replies.close_code == 1012
