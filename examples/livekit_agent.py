@@ -3,7 +3,7 @@
 In an agent, the one line is:
 
     room_options=room_io.RoomOptions(
-        audio_input=room_io.AudioInputOptions(noise_cancellation=Dereverb(), auto_gain_control=True)
+        audio_input=room_io.AudioInputOptions(noise_cancellation=Dereverb(auto_gain=True))
     )
 """
 
@@ -20,7 +20,7 @@ async def main():
     samples, rate = soundfile.read(sys.argv[1], dtype="int16", always_2d=True)
     source, size = rtc.AudioSource(rate, 1, queue_size_ms=0), rate // 100
     track = rtc.LocalAudioTrack.create_audio_track("caller", source)
-    processor = Dereverb()
+    processor = Dereverb(auto_gain=True)
     # A live agent need not wait. A file would be over before a first run's kernels were compiled.
     await processor.wait_until_ready()
     heard = rtc.AudioStream(track, sample_rate=rate, noise_cancellation=processor)

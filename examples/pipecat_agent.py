@@ -16,7 +16,7 @@ from dereverb.pipecat import DereverbFilter
 
 samples, rate = soundfile.read(sys.argv[1], dtype="int16", always_2d=True)
 
-dereverb_filter = DereverbFilter()
+dereverb_filter = DereverbFilter(auto_gain=True)
 params = TransportParams(audio_in_enabled=True, audio_in_filter=dereverb_filter)
 
 

@@ -27,5 +27,7 @@ card = sounddevice.Stream(
 )
 with card, soundfile.SoundFile(sys.argv[2], "w", rate, 1) as output:
     both = with_playback(iter(pairs.get, None), microphones=1)  # The playback becomes channel 1.
-    for pcm in Client(*sys.argv[3:]).stream(both, rate, 2, playback=1, method="smif-net"):
+    for pcm in Client(*sys.argv[3:]).stream(
+        both, rate, 2, playback=1, method="smif-net", auto_gain=True
+    ):
         output.buffer_write(pcm, "int16")

@@ -15,8 +15,9 @@ import soundfile
 import dereverb
 from dereverb.audio.read.detect import open_source
 from dereverb_client import sources
-from tests.support.server import BIN, wait_until
-from tests.support.sounds import RATE, ROOT, room, to_int16, wav_bytes
+from tests.support.recogniser import recogniser
+from tests.support.server import BIN, Server, wait_until
+from tests.support.sounds import RATE, ROOT, room, sample_speech, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 COMMAND = BIN / "dereverb-client"
@@ -134,3 +135,24 @@ def test_the_speakerphone_example(server, tmp_path):
     ]
     subprocess.run(command, env=os.environ | {"HOME": str(tmp_path)}, check=True, timeout=60)
     assert soundfile.info("out.wav").frames == RATE
+
+
+@pytest.mark.parametrize("tail", [b"", b"LIST\4\0\0\0INFO"], ids=["stale", "tagged"])
+def test_a_wav_is_sent_whole_if_its_header_is_stale_and_without_its_tags(tail):
+    data = wav_bytes(SAMPLES) if tail else wav_bytes(SAMPLES[:RATE]) + SAMPLES[RATE:].tobytes()
+    Path("in.wav").write_bytes(data + tail)
+    result = client("in.wav", "out.wav")
+    assert soundfile.info("out.wav").frames == len(SAMPLES)
+    assert (b"more than its header says" in result.stderr) != bool(tail)
+
+
+def test_captions_are_a_line_for_each_utterance_and_stay_text():
+    soundfile.write(
+        "in.wav", np.tile(np.pad(sample_speech()[: 2 * RATE], ((0, RATE), (0, 0))), (2, 1)), RATE
+    )
+    with (
+        recogniser(lambda _: (200, {"text": "Hi \x1b[2Jthere."})) as url,
+        Server(asr_url=url, workers=1) as other,
+    ):
+        result = client("captions", "in.wav", "--url", other.url, "--opus-kbps", "32")
+    assert result.stdout.decode().splitlines() == ["Hi ?[2Jthere."] * 2

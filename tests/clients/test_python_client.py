@@ -17,8 +17,10 @@ import dereverb_client
 from dereverb_client import AsyncClient, Client, RequestError
 from dereverb_client.replay import Pcm, Replay
 from tests.support.jobs import LONG, WITHOUT_JOBS
+from tests.support.opus import encoded
+from tests.support.recogniser import recogniser
 from tests.support.server import Server, free_port, wait_until
-from tests.support.sounds import RATE, agreement_db, codes, level_db, room, to_int16
+from tests.support.sounds import RATE, agreement_db, codes, level_db, room, sample_speech, to_int16
 
 SAMPLES = to_int16(room())
 
@@ -160,13 +162,14 @@ def test_a_restart_in_mid_stream_leaves_no_gap(ending, options):
 @given(st.lists(st.tuples(st.integers(0, 40), st.integers(0, 40), st.booleans()), max_size=60))
 def test_replay_answers_each_sample_once_and_in_order(steps):
     """Against a server that echoes every other sample."""
-    replay, given_out, unanswered = Replay(Pcm(4, 1), Pcm(2, 1), 1), b"", b""
+    replay, given_out, unanswered = Replay(Pcm(4, 1), Pcm(2, 1), 1, 4), b"", b""
     audio = np.arange(2000, dtype="<i2")
     replay.append(memoryview(audio.tobytes()))
     for sent, answered, drop in [*steps, (4000, 4000, False)]:
         unanswered += replay.take_unsent(sent)
         size = min(answered, len(unanswered)) // 4 * 4
-        given_out += replay.answer(np.frombuffer(unanswered[:size], "<i2")[::2].tobytes())
+        output = np.frombuffer(unanswered[:size], "<i2")[::2].tobytes()
+        given_out += output[len(output) - replay.answer(len(output)) :]
         unanswered = unanswered[size:]
         if drop:
             replay.rewind()
@@ -197,3 +200,88 @@ def test_a_job_is_deleted_when_it_fails_or_is_cancelled(server, tmp_path):
         True,
         [paths[0]],
     )
+
+
+@pytest.mark.parametrize("channels", [1, 4])
+def test_it_can_send_opus_and_still_gives_a_sample_for_each(server, channels):
+    sound = to_int16(sample_speech()[: 3 * RATE + 7, :channels])
+    blocks = np.array_split(sound, 50)
+    heard = collect(Client(server.url).stream(blocks, RATE, channels, method="none", opus_kbps=48))
+    assert agreement_db(sound[:, 0].astype(float), heard) > 9
+
+
+def test_opus_that_is_already_encoded_passes_packet_by_packet(server):
+    _, packets = encoded(sample_speech()[:RATE, :1])
+    heard = collect(Client(server.url).stream(packets, RATE, 1, "opus", method="none"))
+    assert len(heard) == 320 * len(packets)
+
+
+def test_controls_change_a_running_stream_and_outlast_a_restart():
+    controls, has_changed, tone = (
+        dereverb_client.Controls(),
+        threading.Event(),
+        np.full(RATE, 8000, "<i2"),
+    )
+
+    def source():
+        yield tone
+        has_changed.wait(200)
+        yield tone
+        server.kill()
+        server.start()
+        yield tone
+
+    with Server(workers=1) as server:
+        outputs = Client(server.url).stream(source(), RATE, 1, method="none", controls=controls)
+        first = next(outputs)
+        controls.configure(gain_db=-20)
+        has_changed.set()
+        heard = collect([first, *outputs])
+    assert heard[[100, 3 * RATE // 2, 5 * RATE // 2]].tolist() == [8000, 800, 800]
+
+
+def test_transcripts_go_on_through_a_restart_with_none_lost_or_repeated():
+    phrase = np.pad(to_int16(sample_speech()[: 2 * RATE, 0]), (0, RATE))
+    has_answered = threading.Event()
+
+    def source():
+        yield phrase
+        has_answered.wait(200)
+        yield phrase[:RATE]
+        server.kill()
+        server.start()
+        yield from (phrase[RATE:], phrase)
+
+    with (
+        recogniser(lambda _: (200, {"text": "Word."})) as url,
+        Server(asr_url=url, workers=1) as server,
+    ):
+        heard = []
+        for transcript in Client(server.url).listen(source(), RATE, 1, keyterm=["a", "b"]):
+            heard.append(transcript)
+            has_answered.set()
+    assert [each.text for each in heard] == ["Word."] * 3
+    assert [each.end for each in heard] == pytest.approx([2.4, 5.4, 8.4], abs=0.35)
+
+
+def test_a_channel_that_dies_twice_is_warned_of_twice(server):
+    sound, warnings = to_int16(room(12.0)), []
+    sound[2 * RATE : 4 * RATE, 2] = sound[9 * RATE :, 2] = 0
+    collect(Client(server.url, on_warning=warnings.append).stream(sound, RATE, 4))
+    assert codes(warnings) == ["dead_channel", "channel_recovered", "dead_channel"]
+
+
+def test_a_finished_job_is_kept_when_its_result_cannot_be_written(server, tmp_path):
+    (tmp_path / "in.wav").write_bytes(LONG)
+    with pytest.raises(OSError, match="No space") as failure:
+        Client(server.url).enhance_file(
+            tmp_path / "in.wav", "/dev/full", method="none", as_job=True
+        )
+    route = failure.value.__notes__[0].split()[-1]
+    assert len(server.request("GET", route).content) > len(LONG) // 3
+
+
+def test_no_wav_is_written_under_another_formats_name(server, tmp_path):
+    (tmp_path / "in.wav").write_bytes(LONG)
+    with pytest.raises(RequestError, match=r"Cannot write \.ogg"):
+        Client(server.url).enhance_file(tmp_path / "in.wav", tmp_path / "out.ogg")

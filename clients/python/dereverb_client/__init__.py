@@ -1,6 +1,7 @@
 """A light client for the dereverb service."""
 
 from dereverb_client.client import AsyncClient, Client
+from dereverb_client.controls import Controls
 from dereverb_client.errors import (
     AuthenticationError,
     ClientError,
@@ -9,6 +10,7 @@ from dereverb_client.errors import (
     ServerWarning,
     UnavailableError,
 )
+from dereverb_client.listening import Transcript
 from dereverb_client.playback import with_playback
 from dereverb_client.transfer import Result
 
@@ -17,10 +19,12 @@ __all__ = [
     "AuthenticationError",
     "Client",
     "ClientError",
+    "Controls",
     "RequestError",
     "Result",
     "ServerError",
     "ServerWarning",
+    "Transcript",
     "UnavailableError",
     "with_playback",
 ]

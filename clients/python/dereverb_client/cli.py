@@ -1,4 +1,7 @@
-"""Streams a file, standard input or a microphone through a dereverb server."""
+"""Streams a file, standard input or a microphone through a dereverb server.
+
+`dereverb-client captions INPUT` prints live captions.
+"""
 
 import argparse
 import logging
@@ -9,63 +12,74 @@ import sys
 import threading
 from contextlib import ExitStack
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from dereverb_client import sources, wav
+from dereverb_client.captions import print_captions, printable
 from dereverb_client.client import DEFAULT_URL, Client
 from dereverb_client.errors import ClientError, RequestError
 from dereverb_client.output import new_file
-from dereverb_client.replay import WIDTHS, Pcm
+from dereverb_client.replay import OPUS, WIDTHS, Pcm
 from dereverb_client.streaming import output_format
 
-_OPTIONS = "method", "mics", "denoise", "output_rate", "rehearse", "keep_channels", "bypass"
-_PLAIN_OPTIONS = (
-    "strength",
-    "voices",
-    "layout",
-    "playback",
-    "gain_db",
-    "track",
-    "loudness",
-    "output_encoding",
-)
+_OPTIONS = "mics", "denoise", "auto_gain", "rehearse", "keep_channels", "bypass"
+_FOR_CAPTIONS = "language", "keyterm", "multichannel"
+_PLAIN_OPTIONS = "method", "strength", "voices", "layout", "playback", "gain_db"
+_NOT_FOR_CAPTIONS = "output_rate", "track", "loudness", "output_encoding"
 
 
 def main() -> None:
-    arguments = _parser().parse_args()
+    is_captions = sys.argv[1:2] == ["captions"] and not Path("captions").is_file()
+    arguments = _parser(is_captions).parse_args(sys.argv[1 + is_captions :])
     logging.basicConfig(format="%(message)s")
     logging.getLogger("dereverb_client").setLevel(logging.INFO)
     try:
-        _run(arguments)
+        (_caption if is_captions else _run)(arguments)
     except BrokenPipeError:
         os._exit(1)  # The reader has left, and there is nobody to flush to.
     except (ClientError, OSError) as error:
-        _say(f"error: {error}")
+        _say(" ".join([f"error: {error}", *getattr(error, "__notes__", ())]))
         sys.exit(1)
     except KeyboardInterrupt:
         sys.exit(130)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(is_captions: bool = False) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "dereverb-client", description=__doc__, epilog="The key is read from DEREVERB_API_KEY."
+        "dereverb-client captions" if is_captions else "dereverb-client",
+        description="Prints live captions." if is_captions else __doc__,
+        epilog="The key is read from DEREVERB_API_KEY.",
     )
     add = parser.add_argument
     add("input", help="a file, - for standard input, or mic")
-    add("output", help="a .wav or .raw file, or - for raw PCM on standard output")
+    if is_captions:
+        add("--language", help="such as de, or multi to have it found. Default: en")
+        add("--keyterm", action="append", help="a name or a term to expect; it may be repeated")
+        add("--multichannel", action="store_true", default=None, help="a speaker on each channel")
+        add("--real-time", action="store_true", help="send a file at the pace of a microphone")
+    else:
+        add("output", help="a .wav or .raw file, or - for raw PCM on standard output")
+        add("--upload", action="store_true", help="send a file of any format whole, over REST")
+        add("--rehearse", action="store_true", default=None, help="with --upload")
+        add("--keep-channels", action="store_true", default=None, help="with --upload")
+        add("--bypass", metavar="auto|START-END,...", help="with --upload")
+        for name in _NOT_FOR_CAPTIONS:
+            add(f"--{name.replace('_', '-')}")
     add("--url", default=os.environ.get("DEREVERB_URL", DEFAULT_URL), help="or DEREVERB_URL")
-    add("--upload", action="store_true", help="send a file of any format whole, over REST")
-    add("--sample-rate", type=int, help="of raw PCM, or of the microphone")
-    add("--channels", type=int, help="of raw PCM, or of the microphone")
-    add("--encoding", choices=WIDTHS, type=str.lower, default="linear16", help="of raw PCM")
+    add("--sample-rate", type=int, help="of raw PCM or Opus, or of the microphone")
+    add("--channels", type=int, help="of raw PCM or Opus, or of the microphone")
+    add(
+        "--encoding",
+        choices=[*WIDTHS, OPUS],
+        type=str.lower,
+        default="linear16",
+        help="of the input",
+    )
+    add("--opus-kbps", type=float, metavar="N", help="send Opus, at this rate for each channel")
     add("--device", help="the microphone's name or number")
-    add("--method")
     add("--mics", help="channels to use, such as 1,2,3,4")
-    add("--denoise", action="store_true")
-    add("--output-rate", type=int)
-    add("--rehearse", action="store_true", default=None, help="with --upload")
-    add("--keep-channels", action="store_true", default=None, help="with --upload")
-    add("--bypass", metavar="START-END,...", help="with --upload")
+    add("--denoise", action="store_true", default=None)
+    add("--auto-gain", action=argparse.BooleanOptionalAction, help="bring speech to -23 LUFS")
     for name in _PLAIN_OPTIONS:
         add(f"--{name.replace('_', '-')}")
     add("--option", action="append", default=[], metavar="NAME=VALUE", help="any other option")
@@ -73,15 +87,39 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name) for name in (*_OPTIONS, *_PLAIN_OPTIONS)}
-    options |= dict(each.partition("=")[::2] for each in arguments.option)
-    client = Client(
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = {
+        name: getattr(arguments, name, None)
+        for name in (*_OPTIONS, *_FOR_CAPTIONS, *_PLAIN_OPTIONS, *_NOT_FOR_CAPTIONS)
+    }
+    return options | dict(each.partition("=")[::2] for each in arguments.option)
+
+
+def _client(arguments: argparse.Namespace) -> Client:
+    return Client(
         arguments.url,
         os.environ.get("DEREVERB_API_KEY"),
         retry_seconds=arguments.retry_seconds,
         on_warning=lambda warning: _say(f"warning: {warning}"),
     )
+
+
+def _caption(arguments: argparse.Namespace) -> None:
+    options: dict[str, Any] = {"interim_results": sys.stdout.isatty()} | _options(arguments)
+    with ExitStack() as stack:
+        source = _open_source(arguments, stack)
+        pcm_format, blocks = sources.in_real_time(source) if arguments.real_time else source
+        transcripts = _client(arguments).listen(
+            blocks, **vars(pcm_format), opus_kbps=arguments.opus_kbps, **options
+        )
+        print_captions(
+            (each for each in transcripts if each.is_final or sys.stdout.isatty()),
+            arguments.multichannel,
+        )
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    options, client = _options(arguments), _client(arguments)
     if arguments.upload:
         if {arguments.input, arguments.output} & {"-", "mic"}:
             raise RequestError("invalid_option", "--upload is for files. Leave it out to stream.")
@@ -103,7 +141,9 @@ def _run(arguments: argparse.Namespace) -> None:
             file = stack.enter_context(new_file(Path(arguments.output), [Path(arguments.input)]))
         file.write(wav.make_header(result) if suffix == ".wav" else b"")
         try:
-            for output in client.stream(blocks, **vars(pcm_format), **options):
+            for output in client.stream(
+                blocks, **vars(pcm_format), opus_kbps=arguments.opus_kbps, **options
+            ):
                 size += file.write(output)
                 file.flush()
         except ClientError as error:
@@ -149,4 +189,4 @@ def _draw_progress(fraction: float) -> None:
 
 
 def _say(message: str) -> None:
-    print("".join(char if char.isprintable() else "?" for char in message), file=sys.stderr)
+    print(printable(message), file=sys.stderr)

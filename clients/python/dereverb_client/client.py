@@ -7,17 +7,20 @@ import threading
 import warnings
 from collections.abc import AsyncGenerator, Callable, Coroutine, Generator, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from dereverb_client.blocks import Blocks
+from dereverb_client.controls import Controls
 from dereverb_client.endpoint import Endpoint
 from dereverb_client.errors import OnWarning
+from dereverb_client.listening import TranscribedStream, Transcript
 from dereverb_client.replay import Pcm
-from dereverb_client.streaming import ResumableStream
+from dereverb_client.streaming import EnhancedStream
 from dereverb_client.transfer import Result
 from dereverb_client.upload import OnProgress, upload
 
 DEFAULT_URL = "http://localhost:8000"
+T = TypeVar("T")
 AnyPath = str | os.PathLike[str]
 
 
@@ -51,9 +54,6 @@ class _Base:
             self._endpoint, list(map(Path, inputs)), Path(output), options, on_progress, as_job
         )
 
-    def _stream(self, blocks: Blocks, pcm: Pcm, options: dict[str, Any]) -> AsyncGenerator[bytes]:
-        return ResumableStream(self._endpoint, pcm, self._buffer_seconds, options).run(blocks)
-
 
 class AsyncClient(_Base):
     """Keywords other than those named are the server's options, such as `method` and `mics`."""
@@ -84,10 +84,35 @@ class AsyncClient(_Base):
         sample_rate: int,
         channels: int,
         encoding: str = "linear16",
+        *,
+        controls: Controls | None = None,
+        opus_kbps: float | None = None,
         **options: Any,
     ) -> AsyncGenerator[bytes]:
-        """Interleaved PCM in; mono PCM out, one sample for each, through any reconnection."""
-        return self._stream(blocks, Pcm(sample_rate, channels, encoding.lower()), options)
+        """Interleaved PCM in; mono PCM out, one sample for each, through any reconnection.
+
+        With `opus_kbps`, it travels as Opus at that rate for each channel. With the encoding
+        opus, the blocks are Opus already, and a lost connection ends the stream.
+        """
+        source = Pcm(sample_rate, channels, encoding.lower())
+        settings = self._buffer_seconds, options, controls, opus_kbps
+        return EnhancedStream(self._endpoint, source, *settings).run(blocks)
+
+    def listen(
+        self,
+        blocks: Blocks,
+        sample_rate: int,
+        channels: int,
+        encoding: str = "linear16",
+        *,
+        controls: Controls | None = None,
+        opus_kbps: float | None = None,
+        **options: Any,
+    ) -> AsyncGenerator[Transcript]:
+        """As `stream`, but it gives transcripts. The options are those of /v1/listen."""
+        source = Pcm(sample_rate, channels, encoding.lower())
+        settings = self._buffer_seconds, options, controls, opus_kbps
+        return TranscribedStream(self._endpoint, source, *settings).run(blocks)
 
 
 class Client(_Base):
@@ -112,16 +137,38 @@ class Client(_Base):
         sample_rate: int,
         channels: int,
         encoding: str = "linear16",
+        *,
+        controls: Controls | None = None,
+        opus_kbps: float | None = None,
         **options: Any,
     ) -> Generator[bytes]:
-        outputs = self._stream(blocks, Pcm(sample_rate, channels, encoding.lower()), options)
+        source = Pcm(sample_rate, channels, encoding.lower())
+        settings = self._buffer_seconds, options, controls, opus_kbps
+        yield from _without_await(EnhancedStream(self._endpoint, source, *settings).run(blocks))
 
-        async def step() -> bytes | None:
-            return await anext(outputs, None)
+    def listen(
+        self,
+        blocks: Blocks,
+        sample_rate: int,
+        channels: int,
+        encoding: str = "linear16",
+        *,
+        controls: Controls | None = None,
+        opus_kbps: float | None = None,
+        **options: Any,
+    ) -> Generator[Transcript]:
+        source = Pcm(sample_rate, channels, encoding.lower())
+        settings = self._buffer_seconds, options, controls, opus_kbps
+        yield from _without_await(TranscribedStream(self._endpoint, source, *settings).run(blocks))
 
-        with _loop_thread() as run:
-            while (output := run(step())) is not None:
-                yield output
+
+def _without_await(outputs: AsyncGenerator[T]) -> Generator[T]:
+    async def step() -> T | None:
+        return await anext(outputs, None)
+
+    with _loop_thread() as run:
+        while (output := run(step())) is not None:
+            yield output
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from urllib.parse import urlencode, urlsplit
 from dereverb_client.errors import OnWarning, RequestError, UnavailableError
 
 _SCHEMES = "http", "https", "ws", "wss"
+_REPEATED = "keyterm", "keywords"  # These lists are given as the same name again.
 _FIRST_CONTACT_SECONDS = 5  # A server that has never answered is most likely a wrong URL.
 _logger = logging.getLogger("dereverb_client")
 
@@ -43,12 +44,13 @@ class Endpoint:
         secure = "s" if base.scheme in ("https", "wss") else ""
         given = {
             name: ",".join(map(_as_text, value))
-            if isinstance(value, list | tuple | range)
+            if isinstance(value, list | tuple | range) and name not in _REPEATED
             else value
             for name, value in query.items()
             if value is not None
         }
-        return f"{scheme}{secure}://{base.netloc}{base.path.rstrip('/')}{route}?{urlencode(given)}"
+        path = base.path.rstrip("/") + route
+        return f"{scheme}{secure}://{base.netloc}{path}?{urlencode(given, doseq=True)}"
 
 
 def _as_text(item: object) -> str:

@@ -1,8 +1,10 @@
 """Where the command's audio comes from. Each source ends when `stop` is set."""
 
 import logging
+import math
 import queue
 import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -34,11 +36,16 @@ def from_file(file: BinaryIO, path: Path | None, raw: Pcm | None, stop: threadin
             data += more
         return data
 
-    def blocks(first: bytes, remaining: float) -> Iterator[bytes]:
+    def blocks(first: bytes, size: int | None = None) -> Iterator[bytes]:
+        """Past a WAV's stated size come its tags, or else more sound that the header lacks."""
         yield first
+        remaining = size or math.inf
         while not stop.is_set() and (data := file.read(int(min(_READ_BYTES, remaining)))):
             remaining -= len(data)
             yield data
+        if size and not remaining and not wav.is_the_end(following := read(12), size):
+            _logger.warning("The WAV holds more than its header says, and all of it is sent.")
+            yield from blocks(following)
 
     magic = read(12)
     if wav.is_wav(magic):
@@ -46,12 +53,28 @@ def from_file(file: BinaryIO, path: Path | None, raw: Pcm | None, stop: threadin
         if raw and raw != layout:
             message = f"The input is a WAV that holds {layout}. Leave out the flags for raw PCM."
             raise RequestError("format_mismatch", message)
-        return layout, blocks(b"", size or float("inf"))
+        return layout, blocks(b"", size)
     if raw:
-        return raw, blocks(magic, float("inf"))
+        return raw, blocks(magic)
     if path:
         return _from_soundfile(path, stop)
     raise RequestError("unreadable_audio", "Raw PCM needs --sample-rate and --channels.")
+
+
+def in_real_time(source: Source) -> Source:
+    """At the pace of a microphone."""
+    pcm, blocks = source
+    size = pcm.bytes_per_second // _BLOCKS_PER_SECOND
+
+    def paced() -> Iterator[bytes]:
+        due = time.monotonic()
+        for block in blocks:
+            for start in range(0, len(block), size):
+                due += len(block[start : start + size]) / pcm.bytes_per_second
+                time.sleep(max(due - time.monotonic(), 0))
+                yield block[start : start + size]
+
+    return pcm, paced()
 
 
 def _from_soundfile(path: Path, stop: threading.Event) -> Source:
@@ -96,7 +119,7 @@ def from_microphone(
     captured = queue.Queue[bytes](_MICROPHONE_SECONDS * _BLOCKS_PER_SECOND)
     dropped, overflowed = threading.Event(), threading.Event()
 
-    def capture(data: memoryview, frames: int, time: object, status: Any) -> None:
+    def capture(data: memoryview, frames: int, _: object, status: Any) -> None:
         if status.input_overflow:
             overflowed.set()
         try:

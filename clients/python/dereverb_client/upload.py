@@ -2,23 +2,24 @@
 
 import asyncio
 import contextlib
+import functools
 import json
 import uuid
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import httpx
 
 from dereverb_client import errors
 from dereverb_client.endpoint import Endpoint
-from dereverb_client.errors import ClientError, ServerError
+from dereverb_client.errors import ClientError, RequestError, ServerError, UnavailableError
 from dereverb_client.output import new_file
 from dereverb_client.transfer import Result, Transfer, save
 
 OnProgress = Callable[[float], object]
 
-_FORMATS = "flac", "mp3", "m4a", "m4b", "opus", "mp4", "mov", "webm", "mkv"
+_FORMATS = "wav", "flac", "mp3", "m4a", "m4b", "opus", "mp4", "mov", "webm", "mkv"
 _LONG_WAV_BYTES, _LONG_OTHER_BYTES = 2_000_000, 250_000  # Either may hold a minute of speech.
 _NO_JOBS = "not_found", "no_jobs", "http_404", "http_405", "http_200"
 _FIRST_POLL_SECONDS, _POLL_SECONDS = 0.1, 1.0
@@ -32,10 +33,8 @@ async def upload(
     on_progress: OnProgress | None,
     as_job: bool | None,
 ) -> Result:
-    query = {
-        "format": suffix if (suffix := output.suffix.lower()[1:]) in _FORMATS else "wav",
-        **options,
-    }
+    query = {"format": options.get("format") or _format_of(output)}
+    query |= {name: value for name, value in options.items() if name != "format"}
     async with httpx.AsyncClient(
         headers=endpoint.headers, timeout=httpx.Timeout(60, connect=10)
     ) as http:
@@ -50,8 +49,7 @@ async def upload(
                     return await save(reply, target.write)
 
         if (any(map(_is_long, inputs)) if as_job is None else as_job) and await _has_jobs(transfer):
-            with new_file(output, inputs) as target:
-                result = await _run_job(transfer, inputs, query, target, on_progress)
+            result = await _run_job(transfer, inputs, query, output, on_progress)
         else:
             result = await transfer.retrying(at_once)
     if on_progress:
@@ -59,6 +57,16 @@ async def upload(
     for warning in result.warnings:
         endpoint.on_warning(warning)
     return result
+
+
+def _format_of(output: Path) -> str:
+    suffix = output.suffix.lower()[1:]
+    if suffix not in ("", "rf64", *_FORMATS):
+        known = ", ".join(f".{name}" for name in _FORMATS)
+        raise RequestError(
+            "invalid_option", f"Cannot write .{suffix} files. Name the output {known}."
+        )
+    return suffix if suffix in _FORMATS else "wav"
 
 
 def _is_long(path: Path) -> bool:
@@ -81,38 +89,58 @@ async def _run_job(
     transfer: Transfer,
     inputs: list[Path],
     query: Mapping[str, object],
-    target: BinaryIO,
+    output: Path,
     on_progress: OnProgress | None,
 ) -> Result:
-    """The job is deleted at the end, or on an interruption."""
+    """The job is deleted once its result is safe, if it fails, and on an interruption."""
     once = {"Idempotency-Key": uuid.uuid4().hex}  # So that a lost answer leaves no second job.
-    job = await transfer.retrying(
-        lambda: transfer.document("POST", "/v1/jobs", query, inputs, headers=once)
-    )
-    route, pause, received = f"/v1/jobs/{job['id']}", _FIRST_POLL_SECONDS, _Counted(target)
-
-    async def download() -> Result:
-        rest = {"Range": f"bytes={received.size}-"} if received.size else {}
-        async with transfer.request("GET", f"{route}/result", headers=rest) as reply:
-            if rest and reply.status_code != 206:
-                raise ServerError(
-                    "download_failed", "The download could not be resumed. Try again."
-                )
-            return await save(reply, received.write)
-
+    route = ""
+    is_finished = keeps_job = False
     try:
-        while job["status"] in ("queued", "running"):
-            if on_progress:
-                on_progress(job["progress"])
-            await asyncio.sleep(pause := min(1.3 * pause, _POLL_SECONDS))
-            job = await transfer.retrying(lambda: transfer.document("GET", route))
-        if problem := job.get("error"):
-            raise errors.from_response(problem["status"], json.dumps(problem).encode(), None)
-        return await transfer.retrying(download)
+        with new_file(output, inputs) as target:
+            job = await transfer.retrying(
+                lambda: transfer.document("POST", "/v1/jobs", query, inputs, headers=once)
+            )
+            route = f"/v1/jobs/{job['id']}"
+            await _wait_for(transfer, route, job, on_progress)
+            is_finished = True
+            return await transfer.retrying(
+                functools.partial(_download, transfer, route, _Counted(target))
+            )
+    except (OSError, UnavailableError) as error:
+        # Until the job is finished, an OSError can only be the caller's, from `on_progress`.
+        keeps_job = is_finished or isinstance(error, UnavailableError)
+        if route and keeps_job:
+            error.add_note(
+                f"The job is kept until it expires. Its result will be at {route}/result"
+            )
+        raise
     finally:
-        with contextlib.suppress(ClientError):
-            async with transfer.request("DELETE", route, timeout=3):
-                pass
+        if route and not keeps_job:
+            with contextlib.suppress(ClientError):
+                async with transfer.request("DELETE", route, timeout=3):
+                    pass
+
+
+async def _wait_for(
+    transfer: Transfer, route: str, job: Any, on_progress: OnProgress | None
+) -> None:
+    pause = _FIRST_POLL_SECONDS
+    while job["status"] in ("queued", "running"):
+        if on_progress:
+            on_progress(job["progress"])
+        await asyncio.sleep(pause := min(1.3 * pause, _POLL_SECONDS))
+        job = await transfer.retrying(lambda: transfer.document("GET", route))
+    if problem := job.get("error"):
+        raise errors.from_response(problem["status"], json.dumps(problem).encode(), None)
+
+
+async def _download(transfer: Transfer, route: str, received: "_Counted") -> Result:
+    rest = {"Range": f"bytes={received.size}-"} if received.size else {}
+    async with transfer.request("GET", f"{route}/result", headers=rest) as reply:
+        if rest and reply.status_code != 206:
+            raise ServerError("download_failed", "The download could not be resumed. Try again.")
+        return await save(reply, received.write)
 
 
 class _Counted:

@@ -1,5 +1,6 @@
 """Just enough WAV for pipes. The standard library's reader refuses most multichannel files."""
 
+import re
 import struct
 from collections.abc import Callable
 
@@ -7,11 +8,18 @@ from dereverb_client.errors import RequestError
 from dereverb_client.replay import WIDTHS, Pcm
 
 _UNKNOWN = 0xFFFFFFFF
+_TRAILER = re.compile(rb"[\w -]{4}...[\0-\3]|TAG|ID3|RIFF", re.DOTALL)
 _PLACEHOLDERS = 0x7FFF0000  # Writers to a pipe give sizes from here up.
 
 
 def is_wav(magic: bytes) -> bool:
     return magic[:4] in (b"RIFF", b"RF64") and magic[8:12] == b"WAVE"
+
+
+def is_the_end(following: bytes, size: int) -> bool:
+    """Whether what follows so much audio is nothing, another chunk or a tag, and so no sound."""
+    after = following[1:] if size % 2 and following[:1] == b"\0" else following
+    return len(after) < 8 or _TRAILER.match(after) is not None
 
 
 def read_header(read: Callable[[int], bytes]) -> tuple[Pcm, int | None]:
