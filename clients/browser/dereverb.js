@@ -17,7 +17,8 @@ function address(server, route, query) {
   for (const [name, value] of Object.entries(query)) {
     const isSpans = Array.isArray(value) && value.some(Array.isArray);
     const text = isSpans ? value.map((span) => span.join("-").replace("Infinity", "")) : value;
-    if (value !== undefined && value !== "") url.searchParams.set(name, text);
+    if (name === "keyterm") for (const term of [value ?? []].flat()) url.searchParams.append(name, term);
+    else if (value !== undefined && value !== "") url.searchParams.set(name, text);
   }
   return url;
 }
@@ -33,68 +34,110 @@ function asSubprotocol(key) {
 /**
  * Open a live stream, and resolve when the server is ready.
  *
- * `send` takes an interleaved Float32Array, and `onAudio` is given mono ones. `closed` resolves
- * with the server's Metadata after `close()` or a drain, and rejects with a DereverbError.
+ * `send` takes an interleaved Float32Array, or with `encoding: "opus"` what a MediaRecorder gives.
+ * `onAudio` is given mono Float32Arrays. `closed` resolves with the server's Metadata after
+ * `close()` or a drain, and rejects with a DereverbError.
  */
 export function openStream({
   server = HOME, key, sampleRate, channels, options = {}, onAudio, onWarning, onDraining,
+  encoding = "float32", onConfigured, signal,
 }) {
-  const query = { ...options, sample_rate: sampleRate, channels, encoding: "float32" };
-  const url = address(server, "v1/stream", { ...query, output_encoding: "float32" });
-  url.protocol = url.protocol.replace("http", "ws");
-
+  const query = { ...options, sample_rate: sampleRate, channels, encoding, output_encoding: "float32" };
   return new Promise((opened, refused) => {
-    const socket = new WebSocket(url, key ? ["token", asSubprotocol(key)] : []);
-    socket.binaryType = "arraybuffer";
-    const isOpen = () => socket.readyState === WebSocket.OPEN;
-    const control = (type) => isOpen() && socket.send(JSON.stringify({ type }));
-    const keepAlive = setInterval(control, 5000, "KeepAlive");
-    let metadata;
-    // A browser does not say why a handshake was refused.
-    let failure = new DereverbError(
-      "unreachable", "Could not connect. Check the API key, and that the server is up and has room.",
-    );
-
-    const closed = new Promise((resolve, reject) => {
-      socket.onclose = () => {
-        clearInterval(keepAlive);
-        if (metadata) resolve(metadata);
-        else reject(failure);
-      };
-    });
-    closed.catch(refused);
-
-    function send(samples) {
-      if (socket.bufferedAmount > MOST_UNSENT_SECONDS * sampleRate * channels * 4) {
-        failure = new DereverbError("too_slow", "The connection cannot keep up. Send less audio.");
-        socket.close();
-      }
-      if (isOpen()) socket.send(samples);
-    }
-
-    socket.onmessage = ({ data }) => {
-      if (typeof data !== "string") return onAudio?.(new Float32Array(data));
-      const message = JSON.parse(data);
-      if (message.type === "Ready") {
-        failure = new DereverbError("unreachable", "The connection was lost. Start again.");
+    const connection = connect("v1/stream", query, { server, key, onWarning, onDraining, signal }, (message) => {
+      if (message instanceof ArrayBuffer) onAudio?.(new Float32Array(message));
+      else if (message.type === "Configured") onConfigured?.(message);
+      else if (message.type === "Ready") {
+        const { closed, send, configure, finalize, close } = connection.handle;
         opened({
           ready: message,
           closed,
           send,
-          finalize: () => control("Finalize"),
-          reset: () => control("Reset"),
-          close: () => (control("CloseStream"), closed),
+          configure,
+          finalize,
+          reset: () => connection.control("Reset"),
+          close,
         });
-      } else if (message.type === "Warning") onWarning?.(message);
-      else if (message.type === "Draining") onDraining?.(message);
-      else if (message.type === "Metadata") metadata = message;
-      else if (message.type === "Error") failure = new DereverbError(message.code, message.message);
-    };
+      }
+    });
+    connection.handle.closed.catch(refused);
   });
 }
 
 /**
- * Upload a recording, or one file per microphone. Resolves with `{audio, method, layout, warnings}`.
+ * Open a stream of live transcripts. It is sent to, and ends, as `openStream`'s is.
+ *
+ * `onTranscript` is given `{text, isFinal, endsSpeech, start, end, words}`. A later one replaces
+ * one that is not final. For a MediaRecorder, give no `channels`: its container tells the format.
+ */
+export function openTranscription({
+  server = HOME, key, sampleRate, channels, options = {}, onTranscript, onWarning, onDraining,
+  encoding = "float32", signal,
+}) {
+  const format = { sample_rate: sampleRate, channels, encoding: channels ? encoding : undefined };
+  const query = { interim_results: true, punctuate: true, ...options, ...format };
+  const connection = connect("v1/listen", query, { server, key, onWarning, onDraining, signal }, (message) => {
+    if (message.type !== "Results") return;
+    const { channel, start, duration, is_final: isFinal, speech_final: endsSpeech } = message;
+    const [{ transcript: text, words }] = channel.alternatives;
+    onTranscript?.({ text, isFinal, endsSpeech, start, end: start + duration, words });
+  });
+  return Promise.race([connection.opened.then(() => connection.handle), connection.handle.closed]);
+}
+
+function connect(route, query, { server, key, onWarning, onDraining, signal }, onMessage) {
+  const url = address(server, route, query);
+  url.protocol = url.protocol.replace("http", "ws");
+  const socket = new WebSocket(url, key ? ["token", asSubprotocol(key)] : []);
+  socket.binaryType = "arraybuffer";
+  const isOpen = () => socket.readyState === WebSocket.OPEN;
+  const control = (type, fields) => isOpen() && socket.send(JSON.stringify({ ...fields, type }));
+  const keepAlive = setInterval(control, 5000, "KeepAlive");
+  const mostUnsent = MOST_UNSENT_SECONDS * (query.sample_rate ?? 16000) * (query.channels ?? 1) * 4;
+  let metadata;
+  // A browser does not say why a handshake was refused.
+  let failure = new DereverbError(
+    "unreachable", "Could not connect. Check the API key, and that the server is up and has room.",
+  );
+
+  let giveUp;
+  const closed = new Promise((resolve, reject) => {
+    socket.onclose = () => (metadata ? resolve(metadata) : reject(failure));
+    giveUp = (reason) => (socket.close(), reject(reason)); // A stalled server would not answer.
+  }).finally(() => clearInterval(keepAlive));
+  signal?.addEventListener("abort", () => giveUp(signal.reason));
+  const opened = new Promise((resolve) => socket.addEventListener("open", resolve)).then(() => {
+    failure = new DereverbError("unreachable", "The connection was lost. Start again.");
+  });
+
+  socket.onmessage = ({ data }) => {
+    const message = typeof data === "string" ? JSON.parse(data) : data;
+    if (message.type === "Warning") onWarning?.(message);
+    else if (message.type === "Draining") onDraining?.(message);
+    else if (message.type === "Metadata") metadata = message;
+    else if (message.type === "Error") failure = new DereverbError(message.code, message.message);
+    else onMessage(message);
+  };
+
+  function send(audio) {
+    if (socket.bufferedAmount > mostUnsent) {
+      giveUp(new DereverbError("too_slow", "The connection cannot keep up. Send less audio."));
+    }
+    if (isOpen()) socket.send(audio);
+  }
+
+  const handle = {
+    closed,
+    send,
+    configure: (changes) => control("Configure", changes),
+    finalize: () => control("Finalize"),
+    close: () => (control("CloseStream"), closed),
+  };
+  return { handle, opened, control };
+}
+
+/**
+ * Upload a recording, or one file per microphone. Resolves with `{audio, format, method, layout, warnings}`.
  *
  * `onProgress` is given "upload", "enhance" or "download", and the fraction done if it is known.
  * A long file becomes a job if the server has jobs, unless `asJob` says otherwise. `onJob` is then
@@ -103,10 +146,8 @@ export function openStream({
 export function enhanceFiles(files, { server = HOME, key, options = {}, onProgress, signal, asJob, onJob } = {}) {
   const how = { server, key, onProgress, signal };
   return Promise.resolve((asJob ?? [...files].some(isLong)) && hasJobs(how)).then(async (isJob) => {
-    const url = address(server, isJob ? "v1/jobs" : "v1/dereverb", options);
-    const request = await send("POST", url, asForm(files), { ...how, isQuiet: isJob });
-    if (!isJob) return asResult(request);
-    const { id } = JSON.parse(await request.response.text());
+    if (!isJob) return asResult(await send("POST", address(server, "v1/dereverb", options), asForm(files), how));
+    const { id } = await createJob(files, { ...how, options });
     onJob?.(id);
     return followJob(id, how);
   });
@@ -114,19 +155,17 @@ export function enhanceFiles(files, { server = HOME, key, options = {}, onProgre
 
 /** Wait for a job, and resolve as `enhanceFiles` does. At the end, or on `signal`, it is deleted. */
 export function followJob(id, { server = HOME, key, onProgress, signal } = {}) {
-  const url = (rest = "") => address(server, `v1/jobs/${encodeURIComponent(id)}${rest}`, {});
-  const remove = () => send("DELETE", url(), null, { key }).catch(() => {});
+  const remove = () => deleteJob(id, { server, key }).catch(() => {});
 
   async function follow() {
     for (let pause = 100; ; pause = Math.min(1.3 * pause, 1000)) {
-      const { response } = await throughOutages(() => send("GET", url(), null, { key, signal }));
-      const { status, progress, error } = JSON.parse(await response.text());
+      const { status, progress, error } = await throughOutages(() => getJob(id, { server, key, signal }));
       if (status === "failed") throw new DereverbError(error.code, error.detail);
       if (status === "done") break;
       onProgress?.("enhance", status === "running" ? progress : undefined);
       await sleep(pause);
     }
-    return asResult(await throughOutages(() => send("GET", url("/result"), null, { key, onProgress, signal })));
+    return throughOutages(() => fetchResult(id, { server, key, onProgress, signal }));
   }
 
   return follow().then(
@@ -139,10 +178,46 @@ export function followJob(id, { server = HOME, key, onProgress, signal } = {}) {
   );
 }
 
-/** Enhance and transcribe a recording. Resolves with `{text}`. */
-export function transcribeFiles(files, { server = HOME, key, options = {}, model = "whisper-1", signal } = {}) {
+/** Store a recording as a job, and resolve with its document. It stays until it expires. */
+export function createJob(files, { server = HOME, key, options = {}, onProgress, signal } = {}) {
+  // With this header, sending it again after a lost answer makes no second job.
+  const headers = { "Idempotency-Key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
+  const how = { key, onProgress, signal, headers, isQuiet: true };
+  const post = () => send("POST", address(server, "v1/jobs", options), asForm(files), how);
+  return post().catch((error) => (error?.code === "unreachable" ? post() : Promise.reject(error))).then(asJson);
+}
+
+/** A job's document: its `status` and `progress`, and at the end its `report` or `error`. */
+export function getJob(id, { server = HOME, key, signal } = {}) {
+  return send("GET", jobAddress(server, id), null, { key, signal }).then(asJson);
+}
+
+/** A finished job's result, as `enhanceFiles` gives it. The job is kept. */
+export function fetchResult(id, { server = HOME, key, onProgress, signal } = {}) {
+  return send("GET", jobAddress(server, id, "/result"), null, { key, onProgress, signal }).then(asResult);
+}
+
+export function deleteJob(id, { server = HOME, key, signal } = {}) {
+  return send("DELETE", jobAddress(server, id), null, { key, signal }).then(() => {});
+}
+
+export function hasJobs({ server = HOME, key, signal } = {}) {
+  return send("GET", address(server, "v1/jobs", {}), null, { key, signal }).then(
+    () => true,
+    (error) => /^(not_found|no_jobs|http_40[45])$/.test(error?.code) ? false : Promise.reject(error),
+  );
+}
+
+/** Whether trying again later may help. */
+export function isOutage(error) {
+  return /^(unreachable|draining|server_busy|job_elsewhere|http_50[234])$/.test(error?.code);
+}
+
+/** Enhance and transcribe a recording. Resolves with `{text}`, and with `timed` its `segments` too. */
+export function transcribeFiles(files, { server = HOME, key, options = {}, model = "whisper-1", signal, timed } = {}) {
   const url = address(server, "v1/audio/transcriptions", options);
-  return send("POST", url, asForm(files, { model }), { key, signal }).then(({ response }) => response.text()).then(JSON.parse);
+  const fields = timed ? { model, response_format: "verbose_json" } : { model };
+  return send("POST", url, asForm(files, fields), { key, signal }).then(asJson);
 }
 
 /** The names of the recogniser's models. There are none if the server has no recogniser. */
@@ -156,14 +231,8 @@ export function listModels({ server = HOME, key, signal } = {}) {
 // Either size may hold a minute of speech.
 const isLong = ({ name = "", size }) => size > (/\.wav$/i.test(name) ? 2_000_000 : 250_000);
 const sleep = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
-const isOutage = (error) => /^(unreachable|draining|server_busy|job_elsewhere|http_50[234])$/.test(error?.code);
-
-function hasJobs({ server, key, signal }) {
-  return send("GET", address(server, "v1/jobs", {}), null, { key, signal }).then(
-    () => true,
-    (error) => /^(not_found|no_jobs|http_40[45])$/.test(error?.code) ? false : Promise.reject(error),
-  );
-}
+const jobAddress = (server, id, rest = "") => address(server, `v1/jobs/${encodeURIComponent(id)}${rest}`, {});
+const asJson = ({ response }) => response.text().then(JSON.parse);
 
 async function throughOutages(attempt) {
   for (const began = Date.now(); ; await sleep(1000)) {
@@ -184,13 +253,14 @@ function asForm(files, fields = {}) {
 
 const asResult = (request) => ({
   audio: request.response,
+  format: request.getResponseHeader("Content-Disposition")?.match(/\.(\w+)"?$/)?.[1],
   method: request.getResponseHeader("X-Dereverb-Method"),
   layout: request.getResponseHeader("X-Dereverb-Layout"),
   warnings: JSON.parse(request.getResponseHeader("X-Dereverb-Warnings") ?? "[]"),
 });
 
 // With `isQuiet`, the reply is not the result, and its download is not reported.
-function send(verb, url, form, { key, onProgress, signal, isQuiet }) {
+function send(verb, url, form, { key, onProgress, signal, headers = {}, isQuiet }) {
   return new Promise((resolve, reject) => {
     signal?.throwIfAborted();
     const request = new XMLHttpRequest(); // fetch does not report the progress of an upload.
@@ -198,6 +268,7 @@ function send(verb, url, form, { key, onProgress, signal, isQuiet }) {
     request.open(verb, url);
     request.responseType = "blob";
     if (key) request.setRequestHeader("Authorization", `Bearer ${asBytes(key)}`);
+    for (const header of Object.entries(headers)) request.setRequestHeader(...header);
     if (form) {
       request.upload.onprogress = (event) => onProgress?.("upload", event.loaded / event.total);
       request.upload.onload = () => onProgress?.("enhance");
@@ -213,11 +284,10 @@ function send(verb, url, form, { key, onProgress, signal, isQuiet }) {
   });
 }
 
+// A recogniser's own refusal comes back as it was, in OpenAI's form.
 async function problem({ status, response }) {
-  try {
-    const { code, detail } = JSON.parse(await response.text());
-    return new DereverbError(code, detail);
-  } catch {
-    return new DereverbError(`http_${status}`, `The server answered ${status}. Try again.`);
-  }
+  const { code, detail, error } = (await response?.text().then(JSON.parse).catch(() => null)) ?? {};
+  if (code && detail) return new DereverbError(code, detail);
+  const reason = typeof error?.message === "string" ? `: ${error.message}` : ". Try again.";
+  return new DereverbError(`http_${status}`, `The server answered ${status}${reason}`);
 }

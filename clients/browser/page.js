@@ -1,130 +1,37 @@
-// Ties the controls to uploads and to the live microphone.
+// Ties the controls to the actions, and starts the page.
 
-import { enhanceFiles, followJob } from "./dereverb.js";
-import { runLive } from "./live.js";
-import { decode } from "./sound.js";
-import { offerTranscripts } from "./transcripts.js";
-import * as view from "./view.js";
+import { $ } from "./dom.js";
+import * as jobs from "./jobs.js";
+import { goLive } from "./live.js";
+import { askForTheOriginal, hear, seek, togglePlay } from "./result-view.js";
+import { liveOptions } from "./settings.js";
+import { onChange, state, stored, update } from "./state.js";
+import { asSubtitles, findRecogniser, transcribe } from "./transcript.js";
+import { draw, fields, showLevel, valueOf } from "./view.js";
+import { cancel, enhance, fileName, onJobEnd, saveFile } from "./work.js";
 
-const { $ } = view;
-const LARGEST_PREVIEW_BYTES = 100e6; // A browser decodes a whole file into memory.
-const STAGES = { upload: "Uploading…", enhance: "Enhancing…", download: "Fetching the result…" };
+const KEY = "dereverb.key"; // It is kept only as long as the tab.
+const TYPING = "select, input:not([type]), [type=password]";
 
-let chosen = [];
-let upload = null;
-let live = null;
+const readForm = () => Object.fromEntries(fields().map((field) => [field.id, valueOf(field)]));
+const inOrder = (files) => [...files].sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
 
-function settings() {
-  const mics = $("mics").value.trim().replace(/[\s,]+/g, ",");
-  const options = { method: $("method").value, mics, denoise: $("denoise").checked };
-  if (!$("strength").disabled) options.strength = $("strength").value;
-  if ($("nearest").checked) options.voices = "nearest";
-  return { key: $("key").value.trim(), options };
+function enhanceAgain(event) {
+  event.preventDefault();
+  if (state.input.length) enhance(state.input);
+  else if (state.result) askForTheOriginal();
 }
 
-function enhance(files) {
-  if (!files.length || live) return;
-  chosen = files;
-  $("again").disabled = false;
-  const { key, options } = settings();
-  const forFiles = {
-    format: $("format").value,
-    loudness: $("loud").checked ? -16 : "",
-    keep_channels: $("keep-channels").checked || "",
-    bypass: $("bypass").value.trim(),
-  };
-  const task = { names: files.map((file) => file.name), key, options: { ...options, ...forFiles } };
-  const onJob = (id) => savedJob.set({ ...task, id });
-  show(task, files, (how) => enhanceFiles(files, { ...how, options: task.options, onJob }));
+function saveTranscript(format) {
+  const heard = state.transcript.after;
+  const text = format === "txt" ? `${heard.text}\n` : asSubtitles(heard, format);
+  saveFile(new Blob([text], { type: "text/plain" }), fileName(state.result.job, format));
 }
 
-/** After a reload there are no `files`, and so nothing to compare the result with. */
-async function show({ names, key, options }, files, start) {
-  upload?.abort();
-  savedJob.clear();
-  const { signal } = (upload = new AbortController());
-  view.begin(names.join(", "));
-  view.status(STAGES[files.length ? "upload" : "enhance"], 0);
-  $("cancel").hidden = false;
-  try {
-    const onProgress = (stage, fraction) => view.status(STAGES[stage], fraction ?? NaN);
-    const { audio, method, layout, warnings } = await start({ key, onProgress, signal });
-    if (!signal.aborted) savedJob.clear();
-    // Parties are heard together, before as after.
-    const reference = layout === "array" && !options.keep_channels ? parseInt(options.mics) || 0 : null;
-    const sounds = await previews(files, audio, reference);
-    if (signal.aborted) return;
-    for (const { message } of warnings) view.warn(message);
-    if (!sounds.after || (files.length && !sounds.before)) {
-      view.warn("This browser cannot preview all of this recording. The download is complete.");
-    }
-    const channels = files.length > 1 ? files.length : sounds.before?.channels;
-    $("channels").textContent = channels > 1 ? `0 to ${channels - 1}; the first is the reference` : "";
-    view.status(`Enhanced with ${method}.`);
-    view.compare(sounds, audio, `${names[0].replace(/\.[^.]*$/, "")}-enhanced.${options.format}`);
-    if (files.length) offerTranscripts(files, { key, options }, signal);
-    $("play").focus();
-  } catch (error) {
-    if (signal.aborted || !error) return; // The page is being left.
-    if (error.code !== "unreachable") savedJob.clear();
-    view.fail(error);
-  }
-  $("cancel").hidden = true;
+function copyTranscript() {
+  getSelection().selectAllChildren($("after-words")); // Plain HTTP has no clipboard, but has this.
+  navigator.clipboard?.writeText(state.transcript.after.text).then(() => update({ notice: "Copied." }), () => {});
 }
-
-function cancel() {
-  upload?.abort();
-  savedJob.clear();
-  $("cancel").hidden = true;
-}
-
-// It lasts as long as the tab, and so through a reload. A browser may refuse to store anything.
-const savedJob = {
-  get: () => savedJob.use((storage) => JSON.parse(storage.getItem("job"))),
-  set: (job) => savedJob.use((storage) => storage.setItem("job", JSON.stringify(job))),
-  clear: () => savedJob.use((storage) => storage.removeItem("job")),
-  use(action) {
-    try {
-      return action(sessionStorage);
-    } catch {
-      return null;
-    }
-  },
-};
-
-async function previews(files, enhanced, reference) {
-  const preview = (blob, channel) => (blob?.size < LARGEST_PREVIEW_BYTES ? decode(blob, channel) : null);
-  const before = files.length > 1 ? preview(files[reference ?? 0], 0) : preview(files[0], reference);
-  return { before: await before, after: await preview(enhanced, null) };
-}
-
-async function toggleLive() {
-  if (live) return live.abort();
-  cancel();
-  showLive(new AbortController());
-  view.begin("Microphone");
-  view.status("Opening the microphone…", NaN);
-  try {
-    const request = settings();
-    if (request.options.method === "studio") request.options.method = "smif-net"; // Its live form.
-    const recording = await runLive(request, live.signal);
-    view.status("Stopped. The first five minutes are kept.");
-    if (recording) view.compare(...recording);
-  } catch (error) {
-    view.fail(error);
-  }
-  showLive(null);
-}
-
-function showLive(controller) {
-  live = controller;
-  $("live").textContent = live ? "Stop" : "Use the microphone";
-  $("file").disabled = $("sample").disabled = Boolean(live);
-  $("again").disabled = Boolean(live) || !chosen.length;
-}
-
-const inOrder = (files) =>
-  [...files].sort((a, b) => a.name.localeCompare(b.name, "en", { numeric: true }));
 
 $("file").onchange = () => {
   enhance(inOrder($("file").files));
@@ -133,17 +40,50 @@ $("file").onchange = () => {
 $("sample").onclick = () =>
   fetch(new URL("sample.wav", import.meta.url))
     .then((response) => response.blob())
-    .then((blob) => enhance([new File([blob], "sample.wav")]), view.fail);
-$("strength").oninput = () => ($("strength-value").textContent = `${Math.round(100 * $("strength").value)}%`);
-$("method").onchange = () => ($("strength").disabled = !["studio", "smif-net", "smif-beam"].includes($("method").value));
-$("cancel").onclick = () => {
-  cancel();
-  view.status("Cancelled.");
+    .then(
+      (blob) => enhance([new File([blob], "sample.wav")]),
+      () => update({ error: new Error("Could not reach the server. Check that it is up.") }),
+    );
+$("live").onclick = ({ detail: clicks }) => {
+  if (clicks > 1) return;
+  if (state.live) state.live.stop();
+  else goLive({ showLevel, isListening: () => $("listen").checked });
 };
-$("live").onclick = toggleLive;
-$("settings").onsubmit = (event) => {
-  event.preventDefault();
-  enhance(chosen);
+$("settings").oninput = ({ target }) => {
+  if (!target.matches("[data-setting]")) return;
+  update({ settings: readForm() });
+  state.live?.retune?.(liveOptions(state.settings));
+};
+$("key").oninput = () => {
+  state.key = $("key").value.trim();
+  stored(() => sessionStorage.setItem(KEY, state.key));
+};
+$("key").onchange = () => {
+  jobs.checkAgain();
+  findRecogniser();
+  if (state.error?.code === "unauthorized") update({ error: null });
+};
+$("settings").onsubmit = $("refresh").onclick = enhanceAgain;
+$("cancel").onclick = cancel;
+$("play").onclick = togglePlay;
+$("before").onchange = () => hear("before");
+$("after").onchange = () => hear("after");
+$("position").oninput = () => seek($("position").value / $("position").max);
+$("pictures").onclick = ({ clientX }) => {
+  const { left, width } = $("pictures").getBoundingClientRect();
+  seek((clientX - left) / width);
+};
+$("transcribe").onclick = transcribe;
+$("copy").onclick = copyTranscript;
+for (const format of ["txt", "srt", "vtt"]) $(`save-${format}`).onclick = () => saveTranscript(format);
+
+document.onkeydown = (event) => {
+  if ($("result").hidden || event.target.matches(TYPING) || event.ctrlKey || event.metaKey || event.altKey) return;
+  if (event.key.toLowerCase() === "b") hear($("after").checked ? "before" : "after");
+  if (event.key === " " && !event.target.matches("button, summary, [type=checkbox], [type=file]")) {
+    event.preventDefault();
+    $("play").click();
+  }
 };
 for (const type of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(type, (event) => {
@@ -152,9 +92,33 @@ for (const type of ["dragover", "dragleave", "drop"]) {
     if (type === "drop") enhance(inOrder(event.dataTransfer.files));
   });
 }
+// The server has neither an upload that is on its way, nor a live recording that is not yet a job.
+window.onbeforeunload = (event) => {
+  if (state.upload || state.live || state.result?.job.isLocal) event.preventDefault();
+};
 
-const job = savedJob.get();
-if (job) {
-  $("key").value = job.key;
-  show(job, [], (how) => (savedJob.set(job), followJob(job.id, how)));
+/** The focus moves on only from the control that started the work. */
+function moveFocusOn() {
+  let { result, error } = state;
+  onChange(() => {
+    const isIdle = document.activeElement.matches("body, #file, #sample, #live, #again, #refresh, #cancel");
+    if (state.error !== error && state.error?.code === "unauthorized") {
+      $("more").open = true;
+      if (isIdle) $("key").focus();
+    }
+    if (state.result && state.result !== result) {
+      if (isIdle) $("play").focus();
+      if (!state.hasRecogniser) findRecogniser();
+    }
+    ({ result, error } = state);
+  });
 }
+
+const recalled = jobs.recall();
+const current = recalled.find((job) => job.status !== "failed") ?? null;
+$("key").value = stored(() => sessionStorage.getItem(KEY)) ?? "";
+onChange(draw);
+moveFocusOn();
+update({ key: $("key").value, settings: { ...readForm(), ...current?.settings }, jobs: recalled, current });
+jobs.follow(onJobEnd);
+findRecogniser();

@@ -1,11 +1,11 @@
-// Plays two versions of a sound in step and at one loudness, with one of them heard.
-
-import { loudness } from "./sound.js";
+// Two players with one interface. Each has two versions of a sound at one loudness, and one is heard.
 
 const COMFORTABLE_RMS = 0.08;
 
-export class Player {
-  #context = null;
+let context = null;
+
+/** Of decoded sounds, which it keeps exactly in step. */
+export class BufferPlayer {
   #tracks = {};
   #voices = [];
   #side = "after";
@@ -13,12 +13,10 @@ export class Player {
   #startedAt = 0;
   duration = 0;
 
-  /** `sounds` is `{before, after}`, or just `{after}`. */
-  load(sounds) {
-    this.pause();
-    this.#offset = 0;
+  /** `sounds` is `{before, after}`, or just `{after}`. Each has its `level`. */
+  constructor(sounds) {
     const entries = Object.entries(sounds).map(([side, sound]) => {
-      const level = loudness(sound) || 1;
+      const level = sound.level || 1;
       const peak = sound.samples.reduce((most, x) => Math.max(most, Math.abs(x)), 0);
       const buffer = new AudioBuffer({ length: sound.samples.length, sampleRate: sound.rate });
       buffer.copyToChannel(sound.samples, 0);
@@ -35,12 +33,12 @@ export class Player {
   }
 
   get position() {
-    const elapsed = this.playing ? this.#context.currentTime - this.#startedAt : 0;
+    const elapsed = this.playing ? context.currentTime - this.#startedAt : 0;
     return Math.min(this.#offset + elapsed, this.duration);
   }
 
   play() {
-    const context = (this.#context ??= new AudioContext());
+    context ??= new AudioContext();
     if (this.#offset >= this.duration) this.#offset = 0;
     this.#startedAt = context.currentTime;
     this.#voices = Object.entries(this.#tracks).map(([side, { buffer, gain }]) => {
@@ -67,7 +65,51 @@ export class Player {
   hear(heard) {
     this.#side = heard;
     for (const { side, volume, gain } of this.#voices) {
-      volume.gain.setTargetAtTime(side === heard ? gain : 0, this.#context.currentTime, 0.005);
+      volume.gain.setTargetAtTime(side === heard ? gain : 0, context.currentTime, 0.005);
     }
+  }
+}
+
+/** Of files that are too long to decode whole. */
+export class FilePlayer {
+  #elements = {};
+  #heard;
+
+  /** `files` is `{before, after}`, or just `{after}`. Each is `{url, loudness}`, in LUFS. */
+  constructor(files, duration) {
+    this.duration = duration;
+    const quietest = Math.min(...Object.values(files).map(({ loudness }) => loudness));
+    for (const [side, { url, loudness }] of Object.entries(files)) {
+      this.#elements[side] = Object.assign(new Audio(url), { volume: 10 ** ((quietest - loudness) / 20) });
+    }
+    this.#heard = this.#elements.after;
+  }
+
+  get playing() {
+    return !this.#heard.paused;
+  }
+
+  get position() {
+    return this.#heard.currentTime;
+  }
+
+  play() {
+    this.#heard.play().catch(() => {}); // A pause before it has begun is no fault.
+  }
+
+  pause() {
+    this.#heard.pause();
+  }
+
+  seek(seconds) {
+    this.#heard.currentTime = seconds;
+  }
+
+  hear(side) {
+    const { playing, position } = this;
+    this.pause();
+    this.#heard = this.#elements[side];
+    this.seek(position);
+    if (playing) this.play();
   }
 }

@@ -1,6 +1,11 @@
 // Mono sounds, as `{samples, rate}`.
 
 const PREVIEW_RATE = 48000;
+// The standard's two biquads for that rate.
+const K_WEIGHTING = [
+  [1.53512485958697, -2.69169618940638, 1.19839281085285, -1.69065929318241, 0.73248077421585],
+  [1, -2, 1, -1.99004745483398, 0.99007225036621],
+];
 
 /** One channel of a file (null mixes all), and how many it has. Null if the browser cannot decode it. */
 export async function decode(blob, channel = 0) {
@@ -17,30 +22,37 @@ export async function decode(blob, channel = 0) {
   }
 }
 
-export function join(blocks, rate) {
-  const samples = new Float32Array(blocks.reduce((sum, block) => sum + block.length, 0));
-  blocks.reduce((start, block) => (samples.set(block, start), start + block.length), 0);
-  return { samples, rate };
-}
-
 export function rms(samples) {
   return Math.sqrt(samples.reduce((sum, x) => sum + x * x, 0) / (samples.length || 1));
 }
 
-/** The RMS of the 400 ms blocks that are not pauses, as a loudness meter gates them. */
-export function loudness({ samples, rate }) {
-  const size = Math.round(0.4 * rate);
+/** As an RMS: the K-weighted and gated level of ITU-R BS.1770, of a sound that `decode` gave. */
+export function loudness({ samples }) {
+  const weighted = K_WEIGHTING.reduce(filtered, samples);
+  const size = 0.4 * PREVIEW_RATE;
   const levels = [];
-  for (let n = 0; n < samples.length; n += size) levels.push(rms(samples.subarray(n, n + size)));
-  const gate = rms(levels) / Math.sqrt(10);
+  for (let n = 0; n < samples.length; n += size / 2) levels.push(rms(weighted.subarray(n, n + size)));
+  const gate = rms(levels.filter(Boolean)) / Math.sqrt(10);
   return rms(levels.filter((level) => level >= gate));
 }
 
-export function toWav({ samples, rate }) {
-  const pcm = Int16Array.from(samples, (x) => Math.max(-32768, Math.min(32767, Math.round(x * 32768))));
+function filtered(samples, [b0, b1, b2, a1, a2]) {
+  const output = new Float32Array(samples.length);
+  for (let n = 0, first = 0, second = 0; n < samples.length; n++) {
+    const y = (output[n] = b0 * samples[n] + first);
+    first = b1 * samples[n] - a1 * y + second;
+    second = b2 * samples[n] - a2 * y;
+  }
+  return output;
+}
+
+/** Of interleaved blocks. */
+export function toWav(blocks, rate, channels) {
+  const toInteger = (x) => Math.max(-32768, Math.min(32767, Math.round(x * 32768)));
+  const pcm = blocks.map((block) => Int16Array.from(block, toInteger));
+  const size = pcm.reduce((sum, block) => sum + block.byteLength, 0);
   const words = (...values) => new Uint32Array(values);
   const pair = (...values) => new Uint16Array(values);
-  const format = [words(16), pair(1, 1), words(rate, 2 * rate), pair(2, 16)];
-  const parts = ["RIFF", words(36 + pcm.byteLength), "WAVEfmt ", ...format, "data"];
-  return new Blob([...parts, words(pcm.byteLength), pcm], { type: "audio/wav" });
+  const format = [words(16), pair(1, channels), words(rate, 2 * rate * channels), pair(2 * channels, 16)];
+  return new Blob(["RIFF", words(36 + size), "WAVEfmt ", ...format, "data", words(size), ...pcm], { type: "audio/wav" });
 }

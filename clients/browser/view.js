@@ -1,116 +1,123 @@
-// The result panel. Anything from a user or a server goes in as text, never as markup.
+// Draws the page from the state.
 
-import { Player } from "./player.js";
-import { loudness, rms } from "./sound.js";
-import { drawSpectrogram } from "./spectrogram.js";
+import { $, make, redraw, setText, show } from "./dom.js";
+import { isUnfinished } from "./jobs.js";
+import { drawResult } from "./result-view.js";
+import { inOurWords, usesStrength } from "./settings.js";
+import { choose, discard, formatOf, save } from "./work.js";
 
-export const $ = (id) => document.getElementById(id);
-const make = (tag, properties) => Object.assign(document.createElement(tag), properties);
-const player = new Player();
+const OFFLINE = "The server cannot be reached.";
+const UPLOAD_STAGES = {
+  upload: "Uploading…",
+  enhance: "Enhancing…",
+  download: "Fetching the result…",
+  offline: `${OFFLINE} Trying again…`,
+  busy: "The server is busy. Trying again…",
+};
+const JOB_STATUSES = { queued: "Waiting its turn", gone: "Not on the server" };
 
-export function begin(title) {
-  player.pause();
-  $("title").textContent = title;
-  $("warnings").replaceChildren();
-  for (const id of ["error", "result", "monitor", "transcribe", "transcripts"]) $(id).hidden = true;
+export const fields = () => [...document.querySelectorAll("[data-setting]")];
+export const valueOf = (field) => (field.type === "checkbox" ? field.checked : field.value);
+
+export function draw(state) {
+  drawForm(state);
+  drawStatus(state);
+  drawLive(state);
+  drawResult(state);
+  drawJobs(state);
 }
 
-/** `progress` is a fraction, NaN while it is unknown, or absent when nothing is under way. */
-export function status(text, progress) {
-  $("status").textContent = text;
-  $("progress").hidden = progress === undefined;
+function drawForm({ settings, input, live, result }) {
+  for (const field of fields()) {
+    if (valueOf(field) !== settings[field.id]) field[field.type === "checkbox" ? "checked" : "value"] = settings[field.id];
+  }
+  $("strength").disabled = !usesStrength(settings);
+  setText($("strength-value"), `${Math.round(100 * settings.strength)}%`);
+  setText($("live"), live ? "Stop" : "Use the microphone");
+  $("file").disabled = $("sample").disabled = Boolean(live);
+  $("again").disabled = Boolean(live) || !(input.length || result);
+}
+
+function drawStatus(state) {
+  const { text, progress, canCancel } = status(state);
+  setText($("status"), text);
+  show("progress", progress !== null);
   if (Number.isFinite(progress)) $("progress").value = progress;
   else $("progress").removeAttribute("value");
+  show("cancel", canCancel);
+  show("error", state.error);
+  setText($("error"), state.error ? inOurWords(state.error) : "");
 }
 
-export function warn(text) {
-  $("warnings").append(make("li", { textContent: text }));
+/** `progress` is a fraction, undefined while it is unknown, or null when nothing is under way. */
+function status({ live, upload, current, fetching, result, isOffline, notice, error }) {
+  if (live?.phase === "live") {
+    const { method, channels, latency_ms: latency } = live.ready;
+    return { text: `Live: ${method}, ${channels} channel(s), ${latency} ms behind.`, progress: null };
+  }
+  if (live) return { text: live.phase === "opening" ? "Opening the microphone…" : "Stopping…" };
+  if (upload) return { text: UPLOAD_STAGES[upload.stage], progress: upload.progress, canCancel: true };
+  if (current?.isDiscarded) {
+    return { text: isOffline ? `${OFFLINE} The job is not cancelled yet. It will be when the server is back, if this page is open.` : "Cancelling…" };
+  }
+  if (current && current !== result?.job && isOffline) {
+    return { text: `${OFFLINE} The job is safe, and goes on when it is back.`, canCancel: isUnfinished(current) };
+  }
+  if (current?.status === "queued") return { text: "Waiting for its turn on the server…", canCancel: true };
+  if (current?.status === "running") return { text: "Enhancing…", progress: current.progress, canCancel: true };
+  if (fetching) return { text: UPLOAD_STAGES.download, progress: fetching.progress };
+  if (notice || error) return { text: notice, progress: null };
+  if (!result) return { text: "Choose a recording, or try the sample, to hear it before and after.", progress: null };
+  return { text: `Enhanced with ${result.job.report?.method ?? result.job.method}.`, progress: null };
 }
 
-export function fail(error) {
-  status("");
-  Object.assign($("error"), { textContent: error.message, hidden: false });
-  if (error.code === "unauthorized") {
-    $("error").textContent = "The API key is missing or wrong. Enter it, and enhance again.";
-    $("key").focus();
+function drawLive({ live, captions, result }) {
+  show("monitor", live?.meters.length);
+  redraw($("meters"), [live?.meters], () =>
+    (live?.meters ?? []).map((name) => make("label", {}, name, make("meter", { min: -70, max: 0, value: -70 }))),
+  );
+  if (show("captions", captions && (live || result?.job.names[0] === "microphone.wav"))) {
+    setText($("caption-final"), captions.final);
+    setText($("caption-interim"), captions.interim);
+    $("caption-text").scrollTop = $("caption-text").scrollHeight;
   }
 }
 
-/** Returns a function for each name, which shows the level of the samples that it is given. */
-export function meters(names) {
-  $("monitor").hidden = false;
-  $("meters").replaceChildren();
-  return names.map((name) => {
-    const meter = make("meter", { min: -70, max: 0, value: -70 });
-    $("meters").appendChild(make("label", { textContent: name })).append(meter);
-    return (samples) => {
-      meter.value = Math.max(20 * Math.log10(rms(samples) || 1e-9), meter.value - 1);
-    };
+export function showLevel(number, level) {
+  const meter = $("meters").children[number]?.lastChild;
+  if (meter) meter.value = Math.max(20 * Math.log10(level || 1e-9), meter.value - 1);
+}
+
+function drawJobs({ jobs, current, live }) {
+  show("recent", jobs.length);
+  const causes = jobs.flatMap((job) => [job, job.status, job.isDiscarded]);
+  redraw($("jobs"), causes, () => jobs.map(jobRow));
+  jobs.forEach((job, n) => {
+    const row = $("jobs").children[n];
+    row.ariaCurrent = job === current ? "true" : null;
+    row.querySelector(".open")?.toggleAttribute("disabled", Boolean(live));
+    setText(row.querySelector("small"), describe(job));
   });
 }
 
-/** Either sound may be null, and then only what there is can be played. */
-export function compare({ before, after }, file, name) {
-  URL.revokeObjectURL($("download").href);
-  Object.assign($("download"), { href: URL.createObjectURL(file), download: name });
-  $("monitor").hidden = true;
-  $("result").hidden = false;
-  for (const id of ["pictures", "position", "clock"]) $(id).hidden = !after;
-  $("play").disabled = !after;
-  $("before-figure").hidden = $("before").disabled = !(before && after);
-  if (!after) return;
-
-  const sounds = before ? { before, after } : { after };
-  for (const [side, sound] of Object.entries(sounds)) {
-    drawSpectrogram($(`${side}-picture`), sound, loudness(sound));
+function jobRow(job) {
+  const name = job.names.join(", ");
+  const button = (text, onclick, className = "") => make("button", { type: "button", ariaLabel: `${text} ${name}`, onclick, className }, text);
+  const actions = [];
+  if (job.status === "done" && !job.isDiscarded) {
+    const play = () => choose(job).then(() => $("play").textContent === "Play" && $("play").click());
+    actions.push(button("Listen", play, "open"), button("Save", () => save(job)));
   }
-  player.load(sounds);
-  $("position").max = player.duration;
-  hear("after");
-  follow();
+  if (!job.isDiscarded) actions.push(button("Discard", () => discard(job)));
+  return make("li", {}, make("span", {}, make("strong", {}, name), make("small")), make("div", { className: "row" }, ...actions));
 }
 
-function hear(side) {
-  if ($(side).disabled) return;
-  $(side).checked = true;
-  player.hear(side);
-  for (const each of ["before", "after"]) $(`${each}-figure`).classList.toggle("heard", each === side);
+function describe(job) {
+  const time = (date) => new Date(date).toLocaleString([], { weekday: "short", hour: "numeric", minute: "2-digit" });
+  if (job.isDiscarded) return "Being deleted";
+  if (job.status === "running") return `Enhancing, ${Math.round(100 * job.progress)}%`;
+  if (job.status === "failed") return `Failed. ${inOurWords({ code: job.error.code, message: job.error.detail })}`;
+  if (job.status !== "done") return JOB_STATUSES[job.status];
+  const kept = job.isLocal ? "until this page is closed" : `until ${time(job.expires)}`;
+  return `${formatOf(job).toUpperCase()}${job.isLive ? ", as heard live" : ""}, made ${time(job.created)}. Kept ${kept}.`;
 }
-
-function follow() {
-  const { position, duration } = player;
-  if (position >= duration) player.pause();
-  const clock = (time) => `${Math.floor(time / 60)}:${(time % 60).toFixed(1).padStart(4, "0")}`;
-  $("clock").textContent = `${clock(position)} / ${clock(duration)}`;
-  $("position").value = position;
-  $("playhead").style.left = `${(100 * position) / duration}%`;
-  $("play").textContent = player.playing ? "Pause" : "Play";
-  if (player.playing) requestAnimationFrame(follow);
-}
-
-function seek(seconds) {
-  player.seek(seconds);
-  if (!player.playing) follow();
-}
-
-$("play").onclick = () => {
-  if (player.playing) player.pause();
-  else player.play();
-  follow();
-};
-$("before").onchange = () => hear("before");
-$("after").onchange = () => hear("after");
-$("position").oninput = () => seek($("position").valueAsNumber);
-$("pictures").onclick = ({ clientX }) => {
-  const { left, width } = $("pictures").getBoundingClientRect();
-  seek(((clientX - left) / width) * player.duration);
-};
-document.onkeydown = (event) => {
-  const isTyping = event.target.matches("select, input:not([type]), [type=password]");
-  if ($("result").hidden || isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.key.toLowerCase() === "b") hear($("after").checked ? "before" : "after");
-  if (event.key === " " && !event.target.matches("button, [type=checkbox], [type=file]")) {
-    event.preventDefault();
-    $("play").click();
-  }
-};

@@ -1,99 +1,92 @@
-import os
+"""The page, as someone with a recording uses it."""
+
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 import soundfile
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 import dereverb
-from tests.support.jobs import LONG, SLEEPY, WITHOUT_JOBS
-from tests.support.manual import examples
-from tests.support.media import media, pictures
-from tests.support.server import Server, wait_until
-from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
+from tests.support.jobs import WITHOUT_JOBS
+from tests.support.media import media, pictures, sound
+from tests.support.page import (
+    PHONE,
+    choose,
+    download,
+    is_done,
+    more_settings,
+    photograph,
+    press,
+    saved,
+    status,
+)
+from tests.support.recogniser import recogniser
+from tests.support.server import Server
+from tests.support.sounds import RATE, SAMPLE, lufs, room, sample_speech, to_int16, wav_bytes
 
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def visit(program, tmp_path):
-    """Opens a page, with two channels of the sample as the microphone."""
-    soundfile.write(tmp_path / "microphone.wav", soundfile.read(SAMPLE)[0][:, [0, 2]], RATE)
-    flags = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"]
-    flags += [f"--use-file-for-fake-audio-capture={tmp_path}/microphone.wav", "--disable-quic"]
-    faults = []
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"), args=flags)
-
-        def open_page(url, script="", **settings):
-            page = browser.new_page(**{"viewport": {"width": 1240, "height": 780}, **settings})
-            page.on("pageerror", lambda error: faults.append(error))
-            own = ("blob:", "data:", "http://127.0.0.1:")
-            page.on("request", lambda each: each.url.startswith(own) or faults.append(each.url))
-            page.add_init_script(script)
-            page.goto(url)
-            return page
-
-        yield open_page
-        browser.close()
-    assert faults == []
-
-
-def photograph(page, name):
-    if folder := os.environ.get("DEREVERB_TEST_SCREENSHOTS"):
-        page.screenshot(path=Path(folder, f"{name}.png"), full_page=True)
-
-
-def download(page):
-    with page.expect_download() as started:
-        page.get_by_role("link", name="Download").click()
-    return started.value.suggested_filename, soundfile.read(started.value.path(), dtype="int16")
-
-
-def choose(page, *files):
-    page.set_input_files(
-        "#file", [{"name": n, "mimeType": "audio/wav", "buffer": b} for n, b in files]
-    )
+TO_PUBLISH = {"method": "studio", "auto_gain": True, "bypass": "auto", "loudness": -16}
+SPEECH = sample_speech()[:, 0]
 
 
 def test_the_sample_from_start_to_download(visit, server):
     page = visit(server.url)
     photograph(page, "empty")
-    page.get_by_role("button", name="Try the sample").click()
-    expect(page.get_by_role("status")).to_have_text("Enhanced with studio.")
+    press(page, "Try the sample")
+    is_done(page)
     photograph(page, "sample")
     drawn = page.locator("canvas").evaluate_all("all => all.map(each => each.toDataURL())")
     assert len(set(drawn)) == 2
     assert min(map(len, drawn)) > 50_000
+    expect(page.locator("#report")).to_contain_text(
+        re.compile(r"→ −1[56]\.\d LUFS[\s\S]*out\d\.\d dB")
+    )
 
-    page.get_by_label("Microphones").fill("2, 0")
-    page.get_by_label("steady noise").check()
-    page.get_by_role("slider", name="Strength").fill("0.6")
-    with page.expect_response(re.compile("/v1/dereverb")):
-        page.get_by_role("button", name="Enhance again").click()
-    name, (enhanced, rate) = download(page)
-    options = {"method": "studio", "strength": 0.6, "mics": "2,0", "denoise": True}
-    expected = to_int16(dereverb.enhance(soundfile.read(SAMPLE)[0], rate, **options))
-    assert (name, np.array_equal(enhanced, expected)) == ("sample-enhanced.wav", True)
+    more_settings(page, Microphones="2, 0", Strength="0.6")
+    expect(page.locator("#stale")).to_contain_text("not made with the settings")
+    press(page, "Apply them")
+    is_done(page)
+    name, path = download(page)
+    expected = dereverb.enhance(
+        soundfile.read(SAMPLE)[0], RATE, **TO_PUBLISH, strength=0.6, mics="2,0"
+    )
+    assert name == "sample-enhanced.wav"
+    assert np.array_equal(soundfile.read(path, dtype="int16")[0], to_int16(expected))
 
 
-# Notes when each sound starts, and how loud it is after its gain.
+@pytest.mark.parametrize("settings", [{}, PHONE], ids=["desktop", "phone"])
+def test_the_choices_are_in_view_and_a_video_comes_back_ready_to_publish(
+    visit, server, tmp_path, settings
+):
+    talk = np.concatenate([SPEECH[: 4 * RATE], SPEECH[: 4 * RATE] / 6])
+    (tmp_path / "in").write_bytes(media("mp4", "aac", [[(0, talk)]], RATE, "libx264"))
+    page = visit(server.url, **settings)
+    for label in "Drop a recording", "Even out", "Keep music", "Loudness", "Save as":
+        expect(page.get_by_label(label)).to_be_in_viewport(ratio=1)
+    photograph(page, f"start-{len(settings)}")
+    choose(page, ("talk.mp4", (tmp_path / "in").read_bytes()))
+    expect(page.get_by_role("link", name="Download MP4")).to_be_visible()
+    name, path = download(page)
+    assert name == "talk-enhanced.mp4"
+    assert pictures(path) == pictures(tmp_path / "in")
+    assert [lufs(half) for half in np.array_split(sound(path)[0], 2)] == pytest.approx(
+        [-16, -16], abs=1.2
+    )
+
+
+# Notes when each sound starts, its samples, and its gain.
 SPY = """
 window.voices = [];
 const source = AudioBufferSourceNode.prototype, { connect, start } = source;
 source.connect = function (to) { this.to = to; return connect.call(this, to); };
 source.start = function (...when) {
-  const x = this.buffer.getChannelData(0);
-  const rms = Math.sqrt(x.reduce((sum, value) => sum + value * value, 0) / x.length);
-  voices.push({ when, level: () => rms * this.to.gain.value });
+  voices.push({ when, samples: this.buffer.getChannelData(0), gain: () => this.to.gain.value });
   start.apply(this, when);
 };
 """
 
 
-def test_before_and_after_by_keyboard_at_one_position_and_loudness(visit, server):
+def test_by_keyboard_before_and_after_play_at_one_position_and_loudness(visit, server):
     page = visit(server.url, SPY)
     for _ in range(3):
         page.keyboard.press("Tab")
@@ -101,19 +94,62 @@ def test_before_and_after_by_keyboard_at_one_position_and_loudness(visit, server
     expect(page.get_by_role("button", name="Play")).to_be_focused()
     page.keyboard.press("Space")
     expect(page.locator("#clock")).to_have_text(re.compile(r"^0:0[1-7]"))
-    silent, after = page.evaluate("voices.map(voice => voice.level())")
+    silent, after = page.evaluate("voices.map(voice => voice.gain())")
     page.keyboard.press("b")
     expect(page.get_by_role("radio", name="Before")).to_be_checked()
-    page.wait_for_timeout(500)
-    before, faded = page.evaluate("voices.map(voice => voice.level())")
-    assert max(silent, faded) < 0.01 * after
-    assert 20 * np.log10(before / after) == pytest.approx(0, abs=1)
+    page.wait_for_function("() => voices[1].gain() < 1e-4")
+    gains = page.evaluate("voices[0].gain()"), after
+    sounds = page.evaluate("voices.map(voice => voice.samples.join())")
+    heard = [
+        lufs(gain * np.float32(each.split(",")), 48_000)
+        for gain, each in zip(gains, sounds, strict=True)
+    ]
+    assert silent == 0
+    assert heard[0] == pytest.approx(heard[1], abs=0.3)
     first, second = page.evaluate("voices.map(voice => voice.when)")
     assert first == second
+    for _ in range(2):
+        page.keyboard.press("Tab")
+    with page.expect_download():
+        page.keyboard.press("Enter")
+
+
+def test_a_long_recording_plays_from_its_file(visit, server):
+    spy = """const play = Audio.prototype.play;
+    Audio.prototype.play = function () { window.heard = this; return play.call(this); };"""
+    page = visit(server.url, spy)
+    more_settings(page, Method="wpe")
+    page.get_by_label("Keep music").uncheck()
+    page.get_by_label("Even out").uncheck()
+    page.get_by_label("Loudness").select_option("-23")
+    choose(page, ("lecture.wav", wav_bytes(np.resize(SPEECH[::2] / 8, 910 * 8000), 8000)))
+    press(page, "Play")
+    expect(page.locator("#clock")).to_have_text(re.compile(r"0:0[1-9] / 15:10"))
+    after = page.evaluate("heard.volume")
+    page.get_by_role("radio", name="Before").check()
+    assert page.evaluate("heard.currentTime") >= 1
+    assert 20 * np.log10(after / page.evaluate("heard.volume")) == pytest.approx(
+        lufs(SPEECH[::2] / 8, 8000) + 23, abs=0.5
+    )
+
+
+@pytest.mark.parametrize("settings", [{}, PHONE], ids=["desktop", "phone"])
+def test_a_removed_span_is_on_the_timeline_and_one_click_keeps_it(visit, server, settings):
+    applause = np.random.default_rng(0).normal(0, SPEECH.std(), 6 * RATE)
+    page = visit(server.url, **settings)
+    page.get_by_label("Keep music").uncheck()
+    choose(page, ("talk.wav", wav_bytes(np.concatenate([applause, np.zeros(RATE), SPEECH]))))
+    expect(page.locator("#timeline .removed")).to_be_visible()
+    expect(page.locator("#warnings")).to_contain_text("tick “Keep music and applause”")
+    photograph(page, f"removed-{len(settings)}")
+    press(page, "Keep 0:00 to 0:0")
+    expect(page.locator("#timeline .bypassed")).to_be_visible()
+    expect(page.locator("#timeline .removed")).to_have_count(0)
+    assert lufs(soundfile.read(download(page)[1])[0][: 5 * RATE]) > -20
 
 
 def test_a_dropped_files_name_stays_text_and_warnings_show_on_a_phone(visit, server):
-    page = visit(server.url, viewport={"width": 360, "height": 740}, is_mobile=True)
+    page = visit(server.url, **PHONE)
     name = "<img src=x onerror=alert(1)>" + "long" * 12 + ".wav"
     data = list(wav_bytes(room(1.0) * [1, 1, 0, 1])[:-80])
     make = "([name, data]) => { const d = new DataTransfer(); "
@@ -121,9 +157,24 @@ def test_a_dropped_files_name_stays_text_and_warnings_show_on_a_phone(visit, ser
     page.dispatch_event("#drop", "drop", {"dataTransfer": page.evaluate_handle(make, [name, data])})
     expect(page.locator("#warnings li")).to_contain_text(["Channel 2 is dead", name])
     expect(page.locator("#title")).to_have_text(name)
+    expect(page.locator("#jobs")).to_contain_text(name)
     assert page.locator("main img").count() == 0
-    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
     photograph(page, "phone")
+
+
+@pytest.mark.parametrize("settings", [{}, PHONE], ids=["desktop", "phone"])
+def test_a_typo_is_told_in_view_in_the_forms_words_and_the_result_stays(visit, server, settings):
+    page = visit(server.url, **settings)
+    choose(page, ("a.wav", wav_bytes(room(1.0))))
+    is_done(page)
+    more_settings(page, Microphones="left")
+    press(page, "Enhance again")
+    expect(page.locator("#error")).to_contain_text("“Microphones: left” is not valid")
+    expect(page.locator("#error")).to_be_in_viewport(ratio=1)
+    photograph(page, f"typo-{len(settings)}")
+    expect(page.locator("#stale")).to_be_visible()
+    assert soundfile.info(download(page)[1]).frames == RATE
 
 
 def test_errors_and_files_that_a_browser_cannot_decode(visit, server):
@@ -132,68 +183,52 @@ def test_errors_and_files_that_a_browser_cannot_decode(visit, server):
     expect(page.get_by_role("alert")).to_contain_text("notes.txt is not audio")
     choose(page, *((f"{m}.sph", wav_bytes(room()[:, m], format="NIST")) for m in range(4)))
     expect(page.locator("#warnings")).to_contain_text("cannot preview")
-    assert len(download(page)[1][0]) == 3 * RATE
+    expect(page.get_by_role("radio", name="Before")).to_be_disabled()
+    assert soundfile.info(download(page)[1]).frames == 3 * RATE
 
 
-def test_the_live_microphone_with_a_key(visit):
-    spy = """const get = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
-    navigator.mediaDevices.getUserMedia = async (wish) => (window.media = await get(wish));"""
-    with Server(api_keys="c2/j+mV0é==") as server:
-        page = visit(server.url, spy)
-        page.get_by_role("button", name="Try the sample").click()
-        expect(page.get_by_label("API key")).to_be_focused()
-        page.get_by_role("button", name="Use the microphone").click()
-        expect(page.get_by_role("alert")).to_contain_text("Could not connect")
-
-        page.get_by_label("API key").fill("c2/j+mV0é==")
-        page.get_by_role("button", name="Use the microphone").click()
-        expect(page.get_by_role("status")).to_contain_text("Live: smif-net, 2 channel(s)")
-        page.get_by_label("Listen (wear").check()
-        settings = page.evaluate("media.getAudioTracks()[0].getSettings()")
-        assert not any(
-            settings[n] for n in ("echoCancellation", "noiseSuppression", "autoGainControl")
-        )
-        page.wait_for_timeout(3000)
-        expect(page.get_by_label("Enhanced")).to_have_attribute("value", re.compile(r"^-[1-4]\d"))
-        photograph(page, "live")
-        page.get_by_role("button", name="Stop").click()
-        _, (enhanced, rate) = download(page)
-        assert len(enhanced) > rate
-        assert enhanced.std() > 100
-        assert page.locator("#warnings li").count() == 0
-        assert page.evaluate("media.active") is False
-        page.get_by_role("button", name="Try the sample").click()
-        expect(page.get_by_role("status")).to_contain_text("Enhanced with")
+def test_a_server_without_jobs_takes_one_request(visit):
+    with Server(WITHOUT_JOBS, workers=1) as server:
+        page = visit(server.url)
+        choose(page, ("talk.flac", wav_bytes(room(1.0), format="FLAC")))
+        is_done(page)
+        assert download(page)[0] == "talk-enhanced.flac"
 
 
-def test_a_video_comes_back_as_a_video(visit, server, tmp_path):
-    (tmp_path / "in").write_bytes(media("mp4", "aac", [[(0, room()[:, 0])]], RATE, "libx264"))
-    page = visit(server.url)
-    page.get_by_label("Save as").select_option("mp4")
-    choose(page, ("talk.mp4", (tmp_path / "in").read_bytes()))
-    with page.expect_download() as started:
-        page.get_by_role("link", name="Download").click()
-    assert started.value.suggested_filename == "talk-enhanced.mp4"
-    assert pictures(started.value.path()) == pictures(tmp_path / "in")
-
-
-def test_the_transcript_before_and_after(visit, whisper):
-    page = visit(whisper.url)
-    page.get_by_role("button", name="Try the sample").click()
-    page.get_by_role("button", name="what a recogniser hears").click()
+def test_a_transcript_can_be_copied_and_saved_also_after_a_reload(visit, whisper):
+    page = visit(whisper.url, permissions=["clipboard-read", "clipboard-write"])
+    press(page, "Try the sample")
+    press(page, "Make a transcript")
     for side in "before", "after":
         expect(page.locator(f"#{side}-words")).to_have_text(re.compile(r"(\S+ ){6}"))
     photograph(page, "transcripts")
+    page.reload()
+    press(page, "Make a transcript")
+    press(page, "Copy")
+    status(page).to_have_text("Copied.")
+    words = page.locator("#after-words").inner_text()
+    assert page.evaluate("navigator.clipboard.readText()") == words
+    assert (
+        saved(page, page.get_by_role("button", name="Save as text"))[1].read_text() == f"{words}\n"
+    )
+    name, path = saved(page, page.get_by_role("button", name="SRT"))
+    assert name == "sample-enhanced.srt"
+    assert re.match(r"1\n00:00:0\d,\d{3} --> 00:00:0\d,\d{3}\n\w", path.read_text())
 
 
-def test_one_channel_is_said(visit, server):
-    mono = """const get = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
-    navigator.mediaDevices.getUserMedia = () => get({ audio: { echoCancellation: true } });"""
-    page = visit(server.url, mono)
-    page.get_by_label("Method").select_option("")
-    page.get_by_role("button", name="Use the microphone").click()
-    expect(page.locator("#warnings")).to_contain_text("gives only one channel")
-    expect(page.get_by_role("status")).to_contain_text("Live: wpe")
+def test_a_recognisers_refusal_is_an_error_with_a_button_to_try_again(visit):
+    answers = [(200, {"text": "<b>at last</b>"})] * 2 + [
+        (status, {"error": {"message": "Slow down"}}) for status in (401, 500, 429)
+    ]
+    with recogniser(lambda _: answers.pop()) as url, Server(asr_url=url, workers=1) as server:
+        page = visit(server.url)
+        choose(page, ("a.wav", wav_bytes(room(1.0))))
+        press(page, "Make a transcript")
+        for code in "429: Slow down", "500", "401":
+            expect(page.get_by_role("alert")).to_contain_text(code)
+            press(page, "Try the transcript again")
+        expect(page.locator("#after-words")).to_have_text("<b>at last</b>")
+        expect(page.get_by_role("button", name="SRT")).to_be_hidden()
 
 
 def test_the_api_page_works_offline(visit, server):
@@ -201,50 +236,3 @@ def test_the_api_page_works_offline(visit, server):
     page.get_by_text("/v1/dereverb", exact=True).first.click()
     expect(page.get_by_text("ctf_length").first).to_be_visible()
     photograph(page, "docs")
-
-
-def test_the_documented_module_runs_on_a_page_of_another_origin(visit, server):
-    (code,) = [example.code for example in examples() if example.language == "js"]
-    with Server(allowed_origins=server.url) as other:
-        page = visit(f"{server.url}/healthz")
-        page.evaluate("() => { window.log = []; console.log = (...all) => log.push(all); }")
-        page.add_script_tag(content=code.replace("http://localhost:8000", other.url), type="module")
-        page.wait_for_function("log.some(line => line[0] === 'answered')")
-        assert page.evaluate("log.at(-1)") == ["answered", RATE]
-
-
-def test_a_long_file_shows_its_progress_survives_a_reload_and_can_be_cancelled(visit):
-    with Server(SLEEPY, workers=1, api_keys="open/sesame") as server:
-        page = visit(server.url)
-        page.get_by_label("API key").fill("open/sesame")
-        page.get_by_label("Method").select_option("smif")
-        page.get_by_label("Keep the channels").check()
-        page.get_by_label("Leave untouched").fill("0-1")
-        under_way = "id => 0 < document.getElementById(id).value"
-        for is_cancelled in True, False:
-            choose(page, ("talk.wav", LONG))
-            wait_until(lambda: server.metric("jobs_running"))
-            expect(page.get_by_role("status")).to_have_text("Enhancing…")
-            wait_until(lambda: page.evaluate(under_way, "progress"))
-            if is_cancelled:
-                photograph(page, "job")
-                page.get_by_role("button", name="Cancel").click()
-                expect(page.get_by_role("status")).to_have_text("Cancelled.")
-                wait_until(
-                    lambda: page.wait_for_timeout(20) or not any(server.jobs_dir.glob("jobs/*"))
-                )
-        page.reload()
-        expect(page.get_by_role("status")).to_have_text("Enhanced with smif.")
-        photograph(page, "reloaded")
-        name, (enhanced, _) = download(page)
-        expected = dereverb.enhance(read_bytes(LONG), RATE, keep_channels=True, bypass="0-1")
-        assert (name, np.array_equal(enhanced, to_int16(expected))) == ("talk-enhanced.wav", True)
-        assert server.metric("admitted_total", route="job") == 2
-
-
-def test_a_long_file_goes_in_one_request_to_a_server_without_jobs(visit):
-    with Server(WITHOUT_JOBS, workers=1) as server:
-        page = visit(server.url)
-        page.get_by_label("Method").select_option("smif")
-        choose(page, ("talk.wav", LONG))
-        expect(page.get_by_role("status")).to_have_text("Enhanced with smif.")

@@ -1,0 +1,35 @@
+// Anything from a user or a server goes into the page as text, never as markup.
+
+export const $ = (id) => document.getElementById(id);
+
+export function make(tag, properties = {}, ...children) {
+  const element = Object.assign(document.createElement(tag), properties);
+  element.append(...children);
+  return element;
+}
+
+/** Only if it differs, since a screen reader announces each change. */
+export function setText(element, text) {
+  if (element.textContent !== text) element.textContent = text;
+}
+
+export function show(id, isShown) {
+  $(id).hidden = !isShown;
+  return isShown;
+}
+
+const drawnFrom = new WeakMap();
+
+/** Fills an element anew only when one of `causes` has changed, so that the focus stays in it. */
+export function redraw(element, causes, draw) {
+  const earlier = drawnFrom.get(element);
+  if (earlier?.length === causes.length && earlier.every((cause, n) => cause === causes[n])) return;
+  drawnFrom.set(element, causes);
+  const children = draw();
+  if (children) element.replaceChildren(...children);
+}
+
+export function clock(seconds) {
+  const whole = Math.floor(seconds);
+  return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
+}
