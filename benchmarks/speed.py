@@ -20,7 +20,7 @@ from tests.support import paper
 from tests.support.server import DEREVERB, Server
 from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 
-PARTS = "network", "stages", "requests", "methods"
+PARTS = "network", "stages", "auto_gain", "requests", "methods"
 MICS = 2, 4, 8, 16
 _UPLOADS = 10  # Another process's CPU is known only to 10 ms.
 NARA = "nara_wpe `OnlineWPE`, the paper's AWPE sizes"
@@ -32,8 +32,8 @@ def real_time_factor(enhance: Callable[[np.ndarray], object], samples: np.ndarra
     return (time.process_time() - began) * RATE / len(samples)
 
 
-def in_blocks(samples: np.ndarray) -> None:
-    stream = dereverb.Stream(RATE, samples.shape[1])
+def in_blocks(samples: np.ndarray, **options: object) -> None:
+    stream = dereverb.Stream(RATE, samples.shape[1], **options)
     for start in range(0, len(samples), RATE // 50):
         stream.process(samples[start : start + RATE // 50])
     stream.flush()
@@ -156,6 +156,20 @@ def stages(seconds: float, rounds: int) -> str:
     )
 
 
+def auto_gain(speech: np.ndarray, rounds: int) -> str:
+    """What it adds to `smif-net` on one microphone."""
+    rows = []
+    for name, enhance in ("A file", ours()), ("20 ms blocks", in_blocks):
+        run = functools.partial(enhance, speech[:, None], method="smif-net")
+        runs = {
+            "without": (run, len(speech) / RATE),
+            "with": (functools.partial(run, auto_gain=True), len(speech) / RATE),
+        }
+        plain, levelled = compare(runs, rounds)
+        rows.append([name, f"{plain:.4f}", f"{levelled:.4f}", f"{levelled / plain - 1:+.1%}"])
+    return table(["RTF", "`smif-net`", "With `auto_gain`", "Change"], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=20, help="NumPy code gets a tenth of it")
@@ -168,8 +182,11 @@ def main() -> None:
     arguments = parser.parse_args()
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
+    speech = soundfile.read(SAMPLE, dtype="float32")[0][:, 0].copy()
     if "network" in arguments.only:
-        print(network(soundfile.read(SAMPLE, dtype="float32")[0][:, 0], arguments.rounds))
+        print(network(speech, arguments.rounds))
+    if "auto_gain" in arguments.only:
+        print(auto_gain(speech, arguments.rounds))
     if "stages" in arguments.only:
         print(stages(arguments.seconds, arguments.rounds))
     if "requests" in arguments.only:

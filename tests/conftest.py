@@ -83,7 +83,7 @@ def whisper_folder():
 @pytest.fixture(scope="session")
 def whisper(whisper_folder):
     """A server with Whisper tiny inside it."""
-    with Server(workers=2, asr_model=whisper_folder) as running:
+    with Server(workers=2, asr_model=whisper_folder, max_backlog_seconds=600) as running:
         yield running
         family = running.family()
         assert running.stop() == 0

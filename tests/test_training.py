@@ -97,7 +97,9 @@ def test_a_walkers_direct_sound_arrives_as_the_distance_says():
     steps = np.arange(1, len(path.places) - 2, 8)
     clicks[steps * path.step] = 1
     direct = heard_along(random, clicks, room, path)[:, -1]
-    arrivals = [direct[step * path.step :][:800].argmax() for step in steps]
+    heard = [direct[step * path.step :][:800] for step in steps]
+    # The first strong sample, since a reflection from the floor can have the higher peak.
+    arrivals = [np.argmax(each > each.max() / 2) for each in heard]
     travel = np.linalg.norm(path.places[steps] - room.microphones[0], axis=1) / 343 * RATE
     assert np.ptp(travel) > 10
     assert np.ptp(arrivals - travel) < 2

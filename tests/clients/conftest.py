@@ -9,6 +9,8 @@ def visit(program, tmp_path):
     """Opens a page, with two channels of the sample as the microphone."""
     from playwright.sync_api import sync_playwright
 
+    from tests.support.page import TIMEOUT
+
     soundfile.write(tmp_path / "microphone.wav", soundfile.read(SAMPLE)[0][:, [0, 2]], RATE)
     flags = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"]
     flags += [f"--use-file-for-fake-audio-capture={tmp_path}/microphone.wav", "--disable-quic"]
@@ -20,6 +22,7 @@ def visit(program, tmp_path):
             page = browser.new_context(
                 **{"viewport": {"width": 1280, "height": 800}, **settings}
             ).new_page()
+            page.set_default_timeout(TIMEOUT)
             page.on("pageerror", lambda error: faults.append(error))
             own = ("blob:", "data:", "http://127.0.0.1:")
             page.on("request", lambda each: each.url.startswith(own) or faults.append(each.url))

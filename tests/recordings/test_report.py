@@ -14,7 +14,7 @@ import soxr
 
 import dereverb
 from dereverb.dsp.loudness import Meter
-from dereverb.recordings.removal import erased_spans
+from dereverb.recordings.removal import erased_spans, music_spans
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
 from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, codes, files_in, level_db, room, wav_bytes
@@ -186,6 +186,34 @@ def test_noise_that_goes_on_behind_the_speech_is_no_jingle():
     assert erased_spans(speech + noise, speech + noise / 1000, speech > 0) == [
         (10, pytest.approx(16, abs=0.11))
     ]
+
+
+def between_words(sound, kept, taken_for_speech=0):
+    """Block powers before and after a method, and the detector's flags. The sound is at 11 s."""
+    words = np.tile(np.float32([1, 1, 1, 0, 0]), 20) / 100
+    pause = np.zeros(10, np.float32)
+    before = np.concatenate([words, pause, sound, pause, words])
+    after = np.concatenate([words, pause, sound * kept, pause, words])
+    flags = np.arange(len(sound)) < taken_for_speech
+    return before + 1e-7, after, np.concatenate([words, pause, flags, pause, words]) > 0
+
+
+def test_music_that_the_network_half_keeps_is_bypassed_but_not_called_removed():
+    blocks = between_words(np.full(60, 0.01, np.float32), 0.5)
+    assert music_spans(*blocks) == [(11, 17)]
+    assert erased_spans(*blocks) == []
+
+
+def test_a_voice_that_the_detector_misses_is_not_music():
+    syllables = np.tile(np.float32([1, 1, 0.5, 0.1, 0.02]), 12) / 100
+    assert music_spans(*between_words(syllables, 0.5)) == []
+
+
+def test_a_jingles_opening_is_kept_unless_a_word_adds_to_it():
+    jingle = np.full(60, 0.01, np.float32)
+    assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(11, 17)]
+    jingle[:12] += 0.01
+    assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(12.3, 17)]
 
 
 def test_a_span_past_the_end_draws_a_warning():

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from playwright.sync_api import expect
 
-expect.set_options(timeout=90_000)
+TIMEOUT = 200_000  # Milliseconds. It only keeps a fault from hanging the tests.
+expect.set_options(timeout=TIMEOUT)
 PHONE = {"viewport": {"width": 390, "height": 740}, "is_mobile": True}
 
 

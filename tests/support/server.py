@@ -64,8 +64,10 @@ class Server:
         self.start()
 
     def start(self):
+        # Linux shares the CPU between sessions first, so other tests cannot starve the
+        # server's low-priority children.
         self.process = subprocess.Popen(
-            self._launch, env=self._env, cwd=self._cwd, stderr=self._log
+            self._launch, env=self._env, cwd=self._cwd, stderr=self._log, start_new_session=True
         )
         wait_until(lambda: self.process.poll() is not None or answers(f"{self.url}/readyz"), 200)
         assert self.process.poll() is None, self.log

@@ -138,7 +138,7 @@ class Passes:
                 if options.bypass:
                     dry_meter.add(dry)
             if options.finds_spans:
-                self.bypassed += self.survey.erased(self.layout != "array", self.bypassed)
+                self.bypassed += self.survey.speechless(self.layout != "array", self.bypassed)
             yield from self._second_pass(spool, self._balance(dry_meter))
 
     def _second_pass(self, spool: Spool, balance_db: float) -> Iterator[Samples]:
@@ -176,7 +176,7 @@ class Passes:
             self._warn(DereverbWarning("bypass_past_end", message))
         self.bypassed = merged(self.bypassed, seconds)
         if not self._plan.options.finds_spans:
-            self.removed = self.survey.erased(self.layout != "array", self.bypassed)
+            self.removed = self.survey.speechless(self.layout != "array", self.bypassed)
         if self.removed:
             message = (
                 "Loud sound with no speech in it, such as music or applause, was removed. To keep "

@@ -1,9 +1,9 @@
-"""Finds loud sound with no speech in it, such as a jingle or applause, that the method removed.
+"""Finds loud sound with no speech in it, such as a jingle or applause.
 
 Powers are K-weighted, for each 100 ms, before and after the method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,13 +23,28 @@ _FAINT = 0.04  # Of the speech's power. What is below it is no loud sound.
 _OVER_BACKGROUND = 8  # A sound of its own is this far above what goes on behind the speech.
 _EDGE = 0.02  # Of its mean power. It starts and ends where it passes this.
 _LOUD_ALONE = power_at(-45)  # Where there is no speech to compare with.
+_DIP = 0.25  # Of the power nearby. Speech falls below this between words, and most music does not.
+_UNSURE = 20  # Blocks. The speech detector may take a new sound for a voice for this long.
 
 
 def erased_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
-    is_word = np.zeros(len(before), bool)
-    for start, end in runs_of(is_speech):
-        is_kept = after[start:end].sum() > _WORD_KEPT * before[start:end].sum()
-        is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
+    """Those that the method removed."""
+    return _spans(before, after, is_speech, lambda part: _is_erased(before[part], after[part]))
+
+
+def music_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
+    """Also those that it half keeps, such as a lead guitar, if they go on without a pause."""
+
+    def is_music(part: slice) -> bool:
+        return _is_erased(before[part], after[part]) or _is_unbroken(before[part])
+
+    return _spans(before, after, is_speech, is_music)
+
+
+def _spans(
+    before: Samples, after: Samples, is_speech: Flags, is_sought: Callable[[slice], bool]
+) -> list[Span]:
+    is_word = _words(before, after, is_speech)
     loud, background = _LOUD_ALONE, 0.0
     if is_word.sum() >= BLOCKS_PER_SECOND:
         loud = _FAINT * float(after[is_word].mean())
@@ -42,14 +57,47 @@ def erased_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span
         for side in 0, -1:
             if sounds and sounds[side].stop - sounds[side].start <= _LONGEST_SYLLABLE:
                 del sounds[side]
-        erased = [each for each in sounds if _is_erased(before[each], after[each])]
-        if not erased or erased[-1].stop - erased[0].start < _SHORTEST:
+        found = list(filter(is_sought, sounds))
+        if not found or found[-1].stop - found[0].start < _SHORTEST:
             continue
-        part = slice(erased[0].start, erased[-1].stop)
+        part = slice(found[0].start, found[-1].stop)
         is_loud = np.median(before[part]) > max(loud, _OVER_BACKGROUND * background)
-        if is_loud and _is_erased(before[part], after[part]):
+        if is_loud and is_sought(part):
             spans.append((int(part.start) / BLOCKS_PER_SECOND, int(part.stop) / BLOCKS_PER_SECOND))
     return spans
+
+
+def _words(before: Samples, after: Samples, is_speech: Flags) -> Flags:
+    is_word = np.zeros(len(before), bool)
+    for start, end in runs_of(is_speech):
+        is_kept = after[start:end].sum() > _WORD_KEPT * before[start:end].sum()
+        is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
+    for start, end in runs_of(is_word):
+        following = slice(end, end + _UNSURE)
+        if end - start <= _UNSURE and following.stop <= len(before):
+            is_last = not is_word[following].any()
+            is_word[start:end] = not (is_last and _is_onset(before, start, end))
+    return is_word
+
+
+def _is_onset(before: Samples, start: int, end: int) -> bool:
+    """Whether these blocks open the sound that follows. A word over it would add to its level."""
+    following = before[end : end + _UNSURE]
+    level = np.median(following)
+    earlier = before[max(start - _LONGEST_SYLLABLE, 0) : start]
+    opening = before[start + 1 : end]
+    return bool(
+        (start < _LONGEST_SYLLABLE or earlier.min() < _DIP * level)
+        and before[start + 1 : end + _UNSURE].min() > _DIP * level
+        and opening.mean() < 1.5 * following.mean()
+    )
+
+
+def _is_unbroken(before: Samples) -> bool:
+    """It may fade, so each block is compared with the two seconds around it."""
+    if len(before) < _SHORTEST:
+        return False
+    return bool(np.mean(before < _DIP * moving_mean(before, 2 * BLOCKS_PER_SECOND + 1)) < 0.05)
 
 
 def _is_erased(before: Samples, after: Samples) -> bool:

@@ -44,8 +44,8 @@ class Survey:
         if self._network:
             self._networks_output.add(self._network.process(block)[:, None])
 
-    def erased(self, is_separate: bool, kept: Sequence[Span]) -> list[Span]:
-        """Loud sound that the method removed, or with `bypass=auto` would have, outside `kept`."""
+    def speechless(self, is_separate: bool, kept: Sequence[Span]) -> list[Span]:
+        """Outside `kept`: what `bypass=auto` should keep, or without it what the method erased."""
         before, after = self._powers(is_separate)
         speech = self._speech
         if self._network:
@@ -58,7 +58,8 @@ class Survey:
             return []  # An echo, or a voice behind, was meant to go.
         is_processed = removal.blocks_outside(kept, len(before))
         is_speech = _speech_blocks(speech, kept, len(before))
-        return removal.erased_spans(before * is_processed, after * is_processed, is_speech)
+        find = removal.music_spans if self._plan.options.finds_spans else removal.erased_spans
+        return find(before * is_processed, after * is_processed, is_speech)
 
     def removed_db(self, is_separate: bool, left_out: Sequence[Span]) -> float | None:
         before, after = self._powers(is_separate)
@@ -67,7 +68,7 @@ class Survey:
         return float(10 * np.log10((before[blocks].sum() + 1e-30) / (after[blocks].sum() + 1e-30)))
 
     def speech_loudness(self, meter: Meter, left_out: Sequence[Span]) -> float | None:
-        """Of the blocks in and around the speech, or of all if under a second was found, in LUFS."""
+        """In LUFS, of the blocks around the speech. With under a second of it, of all blocks."""
         powers = meter.total_powers
         is_speech = _speech_blocks(self._speech, left_out, len(powers))
         is_counted = removal.blocks_outside(left_out, len(powers))

@@ -204,7 +204,9 @@ def test_a_reader_that_stalls_is_closed(impatient):
 
 
 def test_a_fast_sender_loses_nothing_and_live_streams_go_on():
-    with Server(workers=1) as shared, shared.connect() as fast, shared.connect() as live:
+    # The fast one's replies are read only at the end, however long a busy machine takes.
+    shared = Server(workers=1, stall_seconds=600)
+    with shared, shared.connect() as fast, shared.connect() as live:
         live.recv()
         live.send(PCM[: 8 * 768])
         live.recv()
@@ -238,7 +240,7 @@ def test_a_fast_sender_loses_nothing_and_live_streams_go_on():
 SLOWED = """import time, dereverb.engine.stream as stream, dereverb.cli as cli
 process = stream.Stream.process
 def slowly(self, block):
-    end = time.thread_time() + len(block) / self.sample_rate / 20 * (self.method == "smif")
+    end = time.thread_time() + len(block) / self.sample_rate / 8 * (self.method == "smif")
     while time.thread_time() < end:
         pass
     return process(self, block)
@@ -247,10 +249,10 @@ cli.main()"""
 
 
 def test_admission_follows_what_a_stream_costs_on_this_machine():
-    """Here smif takes a twentieth of a core, and other methods are as quick as ever."""
+    """Here smif takes an eighth of a core, and other methods are as quick as ever."""
     with Server([sys.executable, "-c", SLOWED], workers=1) as slow, contextlib.ExitStack() as stack:
         limit = slow.metric("max_load")
-        assert 1 < limit < 14
+        assert 1 < limit < 0.7 * 8
         for _ in range(int(limit)):
             stack.enter_context(slow.connect(channels=8))
         assert_busy(slow, "DEREVERB_MAX_LOAD", channels=8)

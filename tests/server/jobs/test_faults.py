@@ -1,12 +1,15 @@
 """Whatever happens to a server or its folder, no job sticks and none fails for it."""
 
+import contextlib
 import os
 import shutil
+import sqlite3
 import sys
 import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from dereverb.server.jobs.job import Job, State
@@ -16,7 +19,7 @@ from tests.support.jobs import (
     ENDLESS,
     LONG,
     SHORT,
-    SLOW,
+    SLEEPY,
     SLOWEST,
     finished,
     job,
@@ -78,8 +81,8 @@ def test_a_job_that_keeps_killing_its_process_fails_with_a_cause(own):
 
 
 def test_a_job_outlives_a_shutdown_a_killed_runner_and_a_killed_server():
-    with Server(workers=2) as server:
-        identity = submit(server, LONG, SLOW)
+    with Server(SLEEPY, workers=2) as server:
+        identity = submit(server, LONG)
         running(server, identity)
         server.busy_file_processes()[0].suspend()
         assert server.stop() == 0
@@ -98,7 +101,10 @@ def test_a_server_that_slept_beside_another_does_its_jobs_once(own):
     finished(own, submit(own, SHORT))
     runner = own.job_runner()
     (presence,) = (each.path for each in runner.open_files() if "/workers/" in each.path)
-    runner.suspend()
+    with contextlib.closing(sqlite3.connect(own.jobs_dir / "queue.sqlite", timeout=200)) as queue:
+        queue.execute("BEGIN EXCLUSIVE")  # So that the runner does not stop with the lock held.
+        runner.suspend()
+        wait_until(lambda: runner.status() == psutil.STATUS_STOPPED)
     os.utime(presence, (time.time() - 30,) * 2)  # As it would be after 30 s.
     with Server(workers=1, jobs_dir=own.jobs_dir) as other:
         finished(other, submit(other, SHORT))

@@ -14,23 +14,36 @@ from dereverb.server.capacity.throttle import spare_cores
 from dereverb.server.telemetry.counters import SharedCounters
 from dereverb.system import limits
 
+_LONGEST_PAUSE = 0.5  # Seconds. The supervisor has other work.
+
 
 class QuotaKeeper:
     def __init__(self, counters: SharedCounters) -> None:
         self._counters = counters
         self._quota = limits.usable_cores()
         self._has_quota = self._quota < limits.visible_cores()
+        self._resumed: float | None = None
 
     def pace(self, processes: Sequence[Background], seconds: float) -> bool:
-        """Pauses the busy ones for their share of this time. False if there was no need."""
+        """Pauses the busy ones for their share of about this time. False if there was no need."""
+        resumed = self._resumed
+        self._resumed = None
         busy = [each for each in processes if each.is_busy and each.process.is_alive()]
         if not (self._has_quota and busy and self._counters.total("streams")):
             return False
         share = spare_cores(self._counters, self._quota) / sum(each.threads for each in busy)
         if share >= 1:
             return False
-        for number, part in (signal.SIGSTOP, 1 - share), (signal.SIGCONT, share):
-            for each in busy:
-                os.kill(each.process.pid, number)
-            time.sleep(part * seconds)
+        # By how long they really ran, since on a busy machine a short sleep ends late.
+        ran = time.monotonic() - resumed if resumed else share * seconds
+        _signal(busy, signal.SIGSTOP)
+        time.sleep(min(ran * (1 - share) / share, _LONGEST_PAUSE))
+        self._resumed = time.monotonic()
+        _signal(busy, signal.SIGCONT)
+        time.sleep(share * seconds)
         return True
+
+
+def _signal(processes: Sequence[Background], number: int) -> None:
+    for each in processes:
+        os.kill(each.process.pid, number)
