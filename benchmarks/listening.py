@@ -171,7 +171,9 @@ def main() -> None:
     parser.add_argument("--files", action="store_true", help="also by the route for files")
     arguments = parser.parse_args()
     scene = situations.build(arguments.folder, "far", 20, "speech-test")
-    with Server(asr_model=judges.whisper_folder(arguments.model)) as server:
+    # A late result is to be measured, not refused.
+    model = judges.whisper_folder(arguments.model)
+    with Server(asr_model=model, max_backlog_seconds=3600, stall_seconds=3600) as server:
         for name in arguments.only:
             print(parts[name](server, scene, arguments), flush=True)
 

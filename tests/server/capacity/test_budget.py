@@ -122,7 +122,8 @@ cli.main()"""
 
 def test_beside_a_live_stream_uploads_stay_within_a_cpu_quota():
     """This is a ceiling on CPU, which a busy machine can only make easier to keep."""
-    with Server([sys.executable, "-c", UNDER_QUOTA]) as server, contextlib.ExitStack() as stack:
+    server = Server([sys.executable, "-c", UNDER_QUOTA], max_upload_memory_bytes=8 << 30)
+    with server, contextlib.ExitStack() as stack:
         stack.enter_context(server.connect()).recv(60)
         for _ in range(3):
             stack.enter_context(begin_upload(server, len(ENDLESS), ENDLESS, urlencode(SLOWEST)))
