@@ -56,7 +56,7 @@ _LIVE = Recipe(
     _ALL_VOICES,
     chunk=66,
     rows=16,
-    steps=180_000,
+    steps=150_000,
     rate=2e-3,
     shipped=live_runtime.WEIGHTS["all"],
 )
