@@ -1,7 +1,6 @@
 """Whatever options are combined, every speaker is in the output, and a stated loudness is met."""
 
 import json
-import re
 import subprocess
 
 import numpy as np
@@ -13,6 +12,7 @@ from hypothesis import strategies as st
 
 import dereverb
 from dereverb.audio import riff
+from tests.support.ebur128 import by_ffmpeg
 from tests.support.media import media
 from tests.support.sounds import (
     RATE,
@@ -36,23 +36,6 @@ def speakers_in_turn(levels):
         said = words[speaker * RATE : speaker * RATE + TURN - RATE // 5]
         dry[speaker * TURN :][: len(said), speaker] = said * 10 ** (level / 20) / said.std()
     return dry + 0.02 * np.roll(dry.sum(axis=1, keepdims=True) - dry, 70, axis=0)
-
-
-def by_ffmpeg(program, path):
-    """Its loudness and true peak, as decoded."""
-    command = [
-        program("ffmpeg"),
-        "-nostats",
-        "-i",
-        path,
-        "-af",
-        "ebur128=peak=true",
-        "-f",
-        "null",
-        "-",
-    ]
-    summary = subprocess.run(command, capture_output=True, text=True).stderr.split("Summary:")[-1]
-    return [float(re.search(rf"{name}:\s+(\S+)", summary)[1]) for name in ("I", "Peak")]
 
 
 @settings(max_examples=20)

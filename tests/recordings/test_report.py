@@ -15,6 +15,7 @@ import soxr
 import dereverb
 from dereverb.dsp.loudness import Meter
 from dereverb.recordings.removal import erased_spans, music_spans
+from tests.support.ebur128 import by_ffmpeg
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
 from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, codes, files_in, level_db, room, wav_bytes
@@ -25,22 +26,6 @@ def measured(samples, rate, pieces=1):
     for piece in np.array_split(np.float32(samples), pieces):
         meter.add(piece)
     return meter
-
-
-def by_ffmpeg(program, path):
-    command = [
-        program("ffmpeg"),
-        "-nostats",
-        "-i",
-        path,
-        "-af",
-        "ebur128=peak=true",
-        "-f",
-        "null",
-        "-",
-    ]
-    summary = subprocess.run(command, capture_output=True, text=True).stderr.split("Summary:")[-1]
-    return [float(re.search(rf"{name}:\s+(\S+)", summary)[1]) for name in ("I", "Peak")]
 
 
 @pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (11_025, 2), (44_100, 1), (48_000, 2)])
