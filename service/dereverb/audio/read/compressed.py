@@ -26,7 +26,8 @@ _SAMPLE_TYPES = {
     "FLOAT": Encoding(4, is_float=True),
     "DOUBLE": Encoding(8, is_float=True),
 }
-# libsndfile guesses the length of an MP3 and stops there, so FFmpeg reads those.
+# Neither library will do alone. FFmpeg lacks NMS ADPCM, and drops the end of some ALAC in CAF.
+# libsndfile guesses the length of an MP3 and stops there.
 _FOR_LIBSNDFILE = (b"RIFF", b"RIFX", b"RF64", b"riff", b"fLaC", b"FORM", b"caff", b"NIST", b".snd")
 _UNKNOWN_LENGTH = 1 << 60
 
