@@ -9,7 +9,6 @@ from dereverb.dsp.methods.prediction import Predictor
 from dereverb.dsp.types import Spectra
 
 _FORGETTING = 0.998
-_OFFSET_BINS = 2  # A constant under a raised cosine fills these, which end at 31 Hz.
 
 
 def prediction_lags(mics: int) -> tuple[int, ...]:
@@ -39,10 +38,3 @@ class LinearStage:
     def process(self, spectra: Spectra) -> tuple[Linear, Tracked | None]:
         tracked = self._tracked.process(spectra) if self._tracked else None
         return self._filters.process(spectra), tracked
-
-
-def without_offset(spectra: Spectra, bins: int) -> Spectra:
-    """A copy of the lowest bins, less any DC, which a mask would switch with the words."""
-    low = spectra[..., :bins].copy()
-    low[..., :_OFFSET_BINS] = 0
-    return low

@@ -9,8 +9,8 @@ from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.beam import Beamformer
 from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES, FeatureTracker
-from dereverb.dsp.methods.net.hum import HumCanceller
-from dereverb.dsp.methods.net.linear import LinearStage, prediction_lags, without_offset
+from dereverb.dsp.methods.net.hum import OFFSET_BINS, HumCanceller
+from dereverb.dsp.methods.net.linear import LinearStage, prediction_lags
 from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.methods.net.network import Network, shipped_program
 from dereverb.dsp.methods.net.steering import SteeredBeam
@@ -77,13 +77,14 @@ class SmifNet(Method):
         self._echo = echo[:, : self._bins] if echo else None
 
     def process(self, spectra: Spectra) -> Spectra:
-        low = without_offset(spectra, self._bins)
+        low = spectra[..., : self._bins].copy()
         self._hum.process(low)
         if self._nearest:
             enhanced = self._estimate_nearest(low, self._nearest)
         else:
             enhanced = self._at_strength(low, self.estimate(low, self._echo), self._echo)
         enhanced = self._start.blend(low[:, 0], enhanced)
+        enhanced[:, OFFSET_BINS] = 0
         if self._treble:
             return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
         return enhanced
