@@ -25,8 +25,10 @@ _DRIEST = 0.05  # No frame counts as if less than this share of the speech had b
 _OVER_NOISE = 30  # Speech must be this far above the noise for what follows it to count.
 _WETNESS_WEIGHT, _LEVEL_WEIGHT = 3.0, 0.6  # Beside a tap of the filter. The second is per dB.
 _PRIOR = 100.0  # The weight, in frames, of the belief that a filter's tap is zero.
-# In units of log evidence: what a change of turn must gain, and what a room of its own must.
-_TURN_COST, _ROOM_COST = 15.0, 100.0
+# In units of log evidence: what a change of turn must gain, and what a room of its own must. Below
+# that lie the places on one talker's walk, which are cleaned better together.
+_TURN_COST = 15.0
+_ROOM_COST = 800.0
 
 _TINY = np.float32(1e-12)
 
