@@ -9,7 +9,7 @@ import numpy as np
 from dereverb.dsp.echo.canceller import EchoCanceller
 from dereverb.dsp.methods.base import Echo, Setup
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES, TILES, FeatureTracker
-from dereverb.dsp.methods.net.linear import LinearStage, without_offset
+from dereverb.dsp.methods.net.linear import LinearStage
 from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.stft import BATCH, SMIF_WINDOW, Analyser, Framing
 from dereverb.options import Options
@@ -63,7 +63,6 @@ def analyse(scene: Scene) -> Analysis:
     evening = np.broadcast_to(scene.evening, LENGTH)[:: FRAMING.hop]
     weights = np.float32(is_fair * evening * RATE / (scene.rate * scene.level))[:, None, None]
     setup = Setup(scene.mics, low, Options(voices="nearest" if scene.nearest else "all"))
-    heard, target = without_offset(heard, bins), without_offset(target, bins)
     return Analysis(setup, heard, echo if canceller else None, target, weights)
 
 
