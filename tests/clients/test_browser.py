@@ -29,7 +29,7 @@ TO_PUBLISH = {"method": "studio", "auto_gain": True, "bypass": "auto", "loudness
 SPEECH = sample_speech()[:, 0]
 
 
-def test_the_sample_from_start_to_download(visit, server):
+def test_the_sample_from_start_to_download(visit, server, tmp_path):
     page = visit(server.url)
     photograph(page, "empty")
     press(page, "Try the sample")
@@ -38,9 +38,9 @@ def test_the_sample_from_start_to_download(visit, server):
     drawn = page.locator("canvas").evaluate_all("all => all.map(each => each.toDataURL())")
     assert len(set(drawn)) == 2
     assert min(map(len, drawn)) > 50_000
-    expect(page.locator("#report")).to_contain_text(
-        re.compile(r"→ −1[56]\.\d LUFS[\s\S]*out\d\.\d dB")
-    )
+    report = dereverb.enhance_file(SAMPLE, tmp_path / "out.wav", **TO_PUBLISH)
+    expect(page.locator("#report")).to_contain_text(re.compile(r"→ −1[56]\.\d LUFS"))
+    expect(page.locator("#removed-figure")).to_have_text(f"{report.removed_db:.1f} dB")
 
     more_settings(page, Microphones="2, 0", Strength="0.6")
     expect(page.locator("#stale")).to_contain_text("not made with the settings")

@@ -13,7 +13,7 @@ from dereverb.dsp.cross_fade import cross_fade
 from dereverb.dsp.methods.base import Echo, Method, Setup
 from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES
-from dereverb.dsp.methods.net.hum import OFFSET_BINS, HumCanceller
+from dereverb.dsp.methods.net.hum import HumCanceller
 from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.studio.segment import enhance_segment
 from dereverb.dsp.types import Spectra
@@ -129,7 +129,6 @@ def _last_frames(
     enhanced = enhance_segment(setup, spectra, reference, echo)
     if setup.midstream and len(spectra) <= _PIECE:
         enhanced = DryFadeIn(setup.framing, _PIECE_SECONDS).blend(reference, enhanced)
-    enhanced[:, OFFSET_BINS] = 0
     return enhanced[-count:]
 
 

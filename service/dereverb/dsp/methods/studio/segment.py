@@ -7,6 +7,7 @@ import numpy as np
 
 from dereverb.dsp.methods.base import Echo, Setup
 from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.methods.net.hum import OFFSET_BINS
 from dereverb.dsp.methods.net.method import SmifNet
 from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.methods.net.strength import Strength
@@ -32,6 +33,7 @@ def enhance_segment(
         masked, linear = apply_masks(logits, *seen.spectra), seen.spectra[0]
         its_echo = echo[frames] if echo else None
         enhanced[frames] = Strength(setup.options).apply(masked, linear, its_echo)
+    enhanced[:, OFFSET_BINS] = 0
     if setup.framing.tiles <= TILES:
         return enhanced
     treble, opening = Treble(setup.framing), slice(_warm_start_frames(setup, len(spectra)))
