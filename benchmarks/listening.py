@@ -113,7 +113,7 @@ def word_errors(server: Server, scene: Scene, arguments: argparse.Namespace) -> 
 
 def delay(server: Server, scene: Scene, arguments: argparse.Namespace) -> str:
     """One live stream. The recogniser's own time is that of the same call, made here."""
-    turns = [turn for turn in scene.turns if turn.stop - turn.start < 6 * RATE][:8]
+    turns = sorted(scene.turns, key=lambda turn: turn.stop - turn.start)[:8]
     pause = np.zeros((2 * RATE, 4), np.float32)
     sound = np.concatenate([part for turn in turns for part in (scene.samples[turn, :4], pause)])
     direct = np.concatenate(
