@@ -13,6 +13,7 @@ import soundfile
 import soxr
 
 import dereverb
+from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.loudness import Meter
 from dereverb.recordings.removal import erased_spans, music_spans
 from tests.support.ebur128 import by_ffmpeg
@@ -26,6 +27,13 @@ def measured(samples, rate, pieces=1):
     for piece in np.array_split(np.float32(samples), pieces):
         meter.add(piece)
     return meter
+
+
+def clips_in(samples, pieces=1):
+    clips = ClipCounter(samples.shape[1])
+    for piece in np.array_split(np.float32(samples), pieces):
+        clips.add(piece)
+    return clips
 
 
 @pytest.mark.parametrize(("rate", "channels"), [(8000, 1), (11_025, 2), (44_100, 1), (48_000, 2)])
@@ -58,7 +66,17 @@ def test_the_floor_and_the_clipping_are_measured():
     sound[:RATE] = 0
     sound[-480:] = -1
     assert measured(sound, RATE).noise_floor == pytest.approx(-60, abs=0.5)
-    assert measured(sound, RATE).clipped == 0.01
+    assert clips_in(sound).share == 0.01
+
+
+@pytest.mark.parametrize("pieces", [1, 313])
+def test_flat_tops_are_counted_at_any_level_and_a_tones_peaks_are_not(pieces):
+    tone = 0.4 * np.sin(2 * np.pi * np.arange(RATE) / 40)
+    flattened = np.clip(tone, -0.39, 0.37)
+    expected = np.mean(flattened != tone)
+    flattened[[100, 200]] = np.nan, np.inf
+    assert clips_in(flattened[:, None], pieces).share == pytest.approx(expected)
+    assert clips_in(tone[:, None], pieces).share == 0
 
 
 @pytest.mark.parametrize("length", [0, RATE])
@@ -213,3 +231,13 @@ def test_a_thousand_spans_are_the_most():
     assert len(dereverb.Options.parse({"bypass": spans[:1000]}).bypass_spans) == 1000
     with pytest.raises(dereverb.OptionError, match="up to 1000"):
         dereverb.Options.parse({"bypass": spans})
+
+
+def test_an_upload_and_an_array_get_the_warnings_that_a_report_has(server, episode):
+    reply = server.upload(episode.read_bytes(), method="smif-net")
+    assert "sound_removed" in reply.headers["x-dereverb-warnings"]
+    clipped = np.clip(soundfile.read(episode)[0] * 30, -1, 1)
+    assert "clipped_input" in server.upload(wav_bytes(clipped)).headers["x-dereverb-warnings"]
+    warnings = []
+    dereverb.enhance(*soundfile.read(episode), method="smif-net", on_warning=warnings.append)
+    assert codes(warnings) == ["sound_removed"]

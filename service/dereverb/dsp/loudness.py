@@ -3,14 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from numba import types
 from numpy.typing import NDArray
 
+from dereverb.dsp.clipping import LARGEST
 from dereverb.dsp.simd import lanes
-from dereverb.dsp.simd.compiling import Floats1, Floats2, ReadOnlyFloats2, kernel, step
+from dereverb.dsp.simd.compiling import Doubles2, Floats1, Floats2, ReadOnlyFloats2, kernel, step
 from dereverb.dsp.simd.denormals import flush_denormals, restore_denormals
 from dereverb.dsp.simd.lanes import WIDTH, Real1
 from dereverb.dsp.types import Samples
@@ -20,14 +20,8 @@ PEAK_TAPS = 24  # Samples around a gap, from which the sound in that gap is foun
 _OFFSET_DB, _ABSOLUTE_GATE_LUFS, _RELATIVE_GATE = -0.691, -70, 0.1
 _GATING_BLOCKS = 4
 _SPEAKER_WEIGHTS = {"LFE": 0, "LFE2": 0, "BL": 1.41, "BR": 1.41, "BC": 1.41, "SL": 1.41, "SR": 1.41}
-_FULL_SCALE = 1 - 2.0**-15
-_LARGEST = 2.0**31
-# What a meter holds for each channel: its filters' state, the sums of a block, and totals. The
-# last are the highest and the lowest sample, and how many have stayed at each.
-_WEIGHTED, _PLAIN, _PEAK, _CLIPPED, _EXTREMES, _, _HELD, _, _STATE = range(4, 13)
-_QUIETEST_CLIP, _FEWEST_CLIPPED = 0.003, 8
-
-Doubles2 = Annotated[Any, types.float64[:, ::1]]
+# What a meter holds for each channel: its filters' state, the sums of a block, and the peak.
+_WEIGHTED, _PLAIN, _PEAK, _STATE = range(4, 8)
 
 
 class Meter:
@@ -82,22 +76,6 @@ class Meter:
         """The RMS level that a tenth of the blocks are below, in dBFS, without digital silence."""
         powers = self._all_blocks()[..., 1].mean(axis=1)
         return _decibels(np.quantile(powers[powers > 0], 0.1)) if powers.any() else None
-
-    @property
-    def clipped(self) -> float | None:
-        """The share of samples that are at full scale or past it, or else in flat tops."""
-        if not self._samples:
-            return None
-        return max(float(self._state[:, _CLIPPED].mean() / self._samples), self.flat_tops)
-
-    @property
-    def flat_tops(self) -> float:
-        """The share that stay at the highest or lowest value, as clipped ones do at any gain."""
-        extremes, held = self._state[:, _EXTREMES:_HELD], self._state[:, _HELD:]
-        is_clip = (
-            (extremes > _QUIETEST_CLIP) & (held >= _FEWEST_CLIPPED) & (held < self._samples / 3)
-        )
-        return float((held * is_clip).sum() / len(held) / max(self._samples, 1))
 
     def _all_blocks(self) -> Samples:
         self._blocks = [np.concatenate(self._blocks)]
@@ -175,15 +153,11 @@ def _measure(
         fresh = row[PEAK_TAPS - 1 :]
         for n in range(len(samples)):
             sample = samples[n, channel]
-            fresh[n] = sample if abs(sample) <= _LARGEST else 0
-        peak, clipped = np.float32(state[_PEAK]), 0
+            fresh[n] = sample if abs(sample) <= LARGEST else 0
+        peak = np.float32(state[_PEAK])
         for n in range(len(samples)):
-            size = abs(fresh[n])
-            clipped += size >= _FULL_SCALE
-            peak = max(peak, size, peak_between(row[n:], table, float(peak)))
+            peak = max(peak, abs(fresh[n]), peak_between(row[n:], table, float(peak)))
         state[_PEAK] = peak
-        state[_CLIPPED] += clipped
-        _count_extremes(row[PEAK_TAPS - 2 : PEAK_TAPS - 1 + len(samples)], state)
 
         count = start = 0
         while start < len(samples):
@@ -200,21 +174,6 @@ def _measure(
             start = end
     restore_denormals(mode)
     return count
-
-
-@step
-def _count_extremes(samples: Floats1, state: Any) -> None:
-    """The first sample is history. A tone reaches its peak again, but does not stay there."""
-    for side in range(2):
-        extreme, held = np.float32(state[_EXTREMES + side]), state[_HELD + side]
-        for n in range(1, len(samples)):
-            value = -samples[n] if side else samples[n]
-            if value > extreme:
-                extreme = value
-                held = 0
-            elif value == extreme and (held or samples[n] == samples[n - 1]):
-                held += 1 if held else 2
-        state[_EXTREMES + side], state[_HELD + side] = extreme, held
 
 
 @step

@@ -36,7 +36,7 @@ class _Dry:
 class OutputChannels:
     """As a `Stream`, but it gives (samples, channels), and for `bypass` the same dry beside it."""
 
-    def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool = False) -> None:
+    def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool, logs_speech: bool) -> None:
         plan = plan.with_options(auto_gain=False)  # A file is levelled once all of it is known.
         plan = replace(plan, is_file=True)
         plans = plan.for_each_output()
@@ -45,7 +45,8 @@ class OutputChannels:
         for channel, each in plans.items():
             # An array's streams hear the same microphones, so the first warns for all.
             its_warn = _ignore if streams and not plan.has_parties else warn
-            streams[channel] = Stream.for_plan(each, its_warn, starts_dry, self.speech[channel].add)
+            on_frames = self.speech[channel].add if logs_speech else None
+            streams[channel] = Stream.for_plan(each, its_warn, starts_dry, on_frames)
         self.streams = list(streams.values())
         self._count = plan.output_channels
         dry = list(range(self._count)) if plan.options.keep_channels else [None]

@@ -18,6 +18,7 @@ from dereverb.audio.seeking import can_seek
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import writing_to
+from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.loudness import Meter
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
@@ -114,7 +115,9 @@ class Recording:
         on_block: OnBlock | None = None,
         on_progress: OnProgress | None = None,
         keeps_tags: bool = True,
+        measures: bool = True,
     ) -> Report:
+        """Unless it `measures`, which takes time, the report may lack its levels."""
         file_format = self.resolve(file_format)
         if not keeps_tags:
             self.source = replace(self.source, metadata=Metadata())
@@ -130,6 +133,7 @@ class Recording:
             False,
             self._speakers(),
             has_headroom,
+            measures,
         )
         if plan.options.layout == "surround" and source.declares_layout:
             message = (
@@ -155,12 +159,14 @@ class Recording:
         is_changed = options.bypass or options.auto_gain or options.loudness is not None
         if is_changed:
             meter = Meter(plan.output_rate, plan.output_channels, target.speakers)
+        clips = ClipCounter(plan.output_channels)
         with writing_to(file, target) as writer:
             for enhanced in outputs:
                 if can_clip:
                     warn_if_clipped(enhanced.ravel(), self._warn)
                 if is_changed:
                     meter.add(enhanced)
+                clips.add(enhanced)
                 writer.write(enhanced)
         self._name_losses(file_format)
         passes.progress.finish()
@@ -171,8 +177,8 @@ class Recording:
             tuple(self._warn.seen),
             passes.layout,
             file_format.name,
-            _levels(passes.survey.input),
-            _levels(passes.decoded or meter),
+            _levels(passes.survey.input, passes.clips),
+            _levels(passes.decoded or meter, clips),
             passes.removed_db,
             tuple(passes.bypassed),
             tuple(passes.removed),
@@ -282,8 +288,8 @@ def enhance_file(
             return recording.enhance_into(file, file_format, encoding, on_progress=on_progress)
 
 
-def _levels(meter: Meter) -> Levels:
-    return Levels(meter.loudness, meter.true_peak, meter.noise_floor, meter.clipped)
+def _levels(meter: Meter, clips: ClipCounter) -> Levels:
+    return Levels(meter.loudness, meter.true_peak, meter.noise_floor, clips.share)
 
 
 @contextmanager

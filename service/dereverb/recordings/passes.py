@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.leveling import TARGET_LUFS
 from dereverb.dsp.leveling.limiter import CEILING_DB, Limiter
 from dereverb.dsp.loudness import Meter
@@ -54,10 +55,12 @@ class Passes:
         starts_dry: bool = False,
         speakers: Sequence[str] = (),
         has_headroom: bool = True,
+        reports: bool = False,
     ) -> None:
         """`frames` is a guess at the length, and `speakers` name the input's channels.
 
         With `has_headroom` the input is floats, whose samples may pass full scale unharmed.
+        Without `reports`, the survey stays empty unless the result or a warning depends on it.
         """
         self.decoded: Meter | None = None  # The output after a lossy codec, if that was measured.
         self._has_headroom = has_headroom
@@ -67,7 +70,10 @@ class Passes:
         self._plan = plan
         self._warn = warn
         self._speakers = speakers if plan.options.keep_channels else ()
-        self._channels = OutputChannels(plan, warn, starts_dry)
+        may_erase = METHODS[plan.method].tells_voices_apart
+        self._surveys = reports or may_erase or _has_second_pass(plan.options)
+        self._channels = OutputChannels(plan, warn, starts_dry, self._surveys)
+        self.clips = ClipCounter(plan.channels)
         self.survey = Survey(plan, speakers, list(self._channels.speech.values()))
         self._methods, self._layouts = Counter[str](), Counter[str]()
         self._warms_up = plan.options.rehearse and not METHODS[plan.method].files_only
@@ -186,8 +192,7 @@ class Passes:
             self._warn(DereverbWarning("sound_removed", message))
 
     def _warn_if_clipped(self) -> None:
-        meter = self.survey.input
-        share = meter.flat_tops if self._has_headroom else meter.clipped or 0
+        share = self.clips.flat_tops if self._has_headroom else self.clips.share or 0
         if share > _AUDIBLY_CLIPPED:
             message = (
                 f"{share:.1%} of the input's samples are clipped, and that distortion cannot be "
@@ -214,7 +219,9 @@ class Passes:
         for block in itertools.chain(opening, counted, [nothing]):
             channels = self._channels
             enhanced, dry = channels.flush() if block is nothing else channels.process(block)
-            self.survey.add(block, enhanced)
+            self.clips.add(block)
+            if self._surveys:
+                self.survey.add(block, enhanced)
             self._methods[stream.method] += len(block)
             self._layouts[stream.layout] += len(block)
             if on_block:

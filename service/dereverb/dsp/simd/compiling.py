@@ -31,6 +31,7 @@ Floats2 = Annotated[Any, types.float32[:, ::1]]
 Floats3 = Annotated[Any, types.float32[:, :, ::1]]
 ReadOnlyFloats1 = Annotated[Any, types.Array(types.float32, 1, "C", readonly=True)]
 ReadOnlyFloats2 = Annotated[Any, types.Array(types.float32, 2, "C", readonly=True)]
+Doubles2 = Annotated[Any, types.float64[:, ::1]]
 Ints1 = Annotated[Any, types.int64[::1]]
 Ints2 = Annotated[Any, types.int64[:, ::1]]
 

@@ -44,6 +44,7 @@ class Enhancement:
     encoding: Encoding | None
     settings: Settings
     keeps_tags: bool = True
+    measures: bool = True
 
     @classmethod
     def of(cls, names: Sequence[str], query: UploadQuery, settings: Settings) -> "Enhancement":
@@ -78,6 +79,7 @@ class Enhancement:
                 on_block,
                 context.on_progress,
                 self.keeps_tags,
+                self.measures,
             )
 
     def store(self, copies: Sequence[Path], context: Context) -> Needs:
