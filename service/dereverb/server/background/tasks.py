@@ -16,6 +16,8 @@ from dereverb.server.telemetry.logs import log_failure, request_id
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
+_SECONDS_PER_PROGRESS = 0.1  # Each message wakes a worker that holds live streams.
+
 
 class Context:
     """What a task has of the outside."""
@@ -23,6 +25,7 @@ class Context:
     def __init__(self, caller: Caller) -> None:
         self.files = caller.files
         self._caller = caller
+        self._next_progress = 0.0
 
     def claim(self, need: Need) -> None:
         """Raises the budget's refusal, if it refuses."""
@@ -32,7 +35,10 @@ class Context:
 
     def on_progress(self, fraction: float) -> None:
         """It also ends the task of a caller that has died."""
-        self._caller.send(float(fraction))
+        now = time.monotonic()
+        if now >= self._next_progress or fraction == 1:
+            self._next_progress = now + _SECONDS_PER_PROGRESS
+            self._caller.send(float(fraction))
 
 
 class Task(Protocol[T_co]):
