@@ -13,7 +13,7 @@ import pyloudnorm
 import soxr
 
 import dereverb
-from benchmarks.quality import conversations, judges, metrics, scenes, situations
+from benchmarks.quality import judges, metrics, scenes, situations, two_talkers
 from benchmarks.quality.experiments import Case
 from benchmarks.quality.metrics import Interval
 from benchmarks.quality.scenes import LEVEL, RATE
@@ -47,7 +47,7 @@ def talkers_apart(folder: Path, case: Case) -> float:
     """The largest gap in LU between a dry host and a far guest who came 15 dB quieter."""
     gaps = []
     for number in range(4):
-        scene = conversations.two_rooms(folder, number, quieter=15)
+        scene = two_talkers.two_rooms(folder, number, quieter=15)
         heard = run(case.system, scene.samples, auto_gain=True)
         is_guest = np.zeros(len(heard), bool)
         for turn in scene.turns:

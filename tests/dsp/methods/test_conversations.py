@@ -8,7 +8,7 @@ import soundfile
 from pystoi import stoi
 
 import dereverb
-from benchmarks.quality import conversations, scenes
+from benchmarks.quality import scenes, two_talkers
 from dereverb.dsp.methods.net import nearest
 from dereverb.dsp.methods.studio.rooms import find_rooms
 from dereverb.engine.frame_filter import agent_options
@@ -55,7 +55,7 @@ def test_a_short_or_silent_segment_is_one_room(frames, level):
 
 @functools.cache
 def guest_beside_a_host_and_alone(audio, method):
-    beside, alone = (conversations.two_rooms(audio, 1, has_host) for has_host in (True, False))
+    beside, alone = (two_talkers.two_rooms(audio, 1, has_host) for has_host in (True, False))
     outputs = [
         dereverb.enhance(each.samples[: 22 * RATE], RATE, method=method) for each in (beside, alone)
     ]
@@ -93,7 +93,7 @@ def test_studio_cleans_the_guest_of_a_podcast(audio):
 @pytest.mark.parametrize("method", NETWORKS)
 @pytest.mark.parametrize("strength", [1, 0.3])
 def test_a_voice_behind_goes_only_when_asked(audio, method, strength):
-    scene = conversations.voice_behind(audio, 0, 14)
+    scene = two_talkers.voice_behind(audio, 0, 14)
     turn = scene.turns[0]
     heard, pause = scene.samples[: turn.stop + 5 * RATE], slice(turn.stop + RATE, None)
     everyone, near = (
@@ -118,7 +118,7 @@ def test_a_far_talker_with_nobody_nearer_is_kept(audio, method):
 
 @NOT_REACHED
 def test_the_voice_behind_comes_back_when_the_nearest_has_left(audio):
-    near = conversations.voice_behind(audio, 0, 14)
+    near = two_talkers.voice_behind(audio, 0, 14)
     opening = near.samples[: near.turns[0].stop, 0]
     far = scenes.build(audio, "far").samples[: 30 * RATE, 0] / 5
     heard = np.concatenate([opening, far])
