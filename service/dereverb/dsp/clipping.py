@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from dereverb.dsp.simd.compiling import Doubles2, ReadOnlyFloats2, kernel, step
-from dereverb.dsp.types import Samples
+from dereverb.dsp.types import LOUDEST, Samples
 
-LARGEST = 2.0**31  # A sample that is beyond this, or not a number, counts as zero.
 _FULL_SCALE = 1 - 2.0**-15
 _QUIETEST_CLIP = 0.003
 _FEWEST_CLIPPED = 8
@@ -22,7 +21,7 @@ class ClipCounter:
         self._samples = 0
 
     def add(self, samples: Samples) -> None:
-        """Takes (samples, channels)."""
+        """Takes (samples, channels). What is past `LOUDEST`, or not a number, counts as zero."""
         _count(np.ascontiguousarray(samples), self._state)
         self._samples += len(samples)
 
@@ -54,7 +53,7 @@ def _count(samples: ReadOnlyFloats2, states: Doubles2) -> None:
         for n in range(len(samples)):
             sample = samples[n, channel]
             if not abs(sample) < ordinary:
-                sample = sample if abs(sample) <= LARGEST else np.float32(0)
+                sample = sample if abs(sample) <= LOUDEST else np.float32(0)
                 _count_sample(sample, sample == previous, state)
                 ordinary = np.float32(min(state[_HIGHEST], state[_LOWEST], _FULL_SCALE))
             previous = sample

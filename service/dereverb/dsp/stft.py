@@ -19,12 +19,11 @@ from dereverb.dsp.simd.compiling import (
 )
 from dereverb.dsp.simd.lanes import WIDTH, Complex2, Complex3, tiles_for, zeros
 from dereverb.dsp.simd.memory import as_floats
-from dereverb.dsp.types import Samples, Spectra
+from dereverb.dsp.types import LOUDEST, Samples, Spectra
 from dereverb.options import FRAME_SECONDS
 
 OVERLAP = 4  # Frames that cover each sample.
 BATCH = 8  # Frames transformed at once at most. Batches start at multiples of this.
-_LOUDEST = 2.0**31  # Integers passed as floats still fit, and their squares do not overflow.
 _QUIETEST = 1e-12  # Anything fainter is digital silence.
 
 
@@ -174,7 +173,7 @@ def _analyse(
 @step
 def _sanitise(samples: Floats1) -> bool:
     faults = np.int32(0)
-    loudest = np.float32(_LOUDEST)
+    loudest = np.float32(LOUDEST)
     for n in range(len(samples)):
         size = abs(samples[n])
         finite = size < np.float32(np.inf)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dereverb.dsp.types import Samples
+from dereverb.dsp.types import LOUDEST, Samples
 from dereverb.engine.output import OutputStages
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
@@ -23,7 +23,7 @@ class _Dry:
         self._stages = OutputStages(plan)
 
     def process(self, block: Samples) -> Samples:
-        finite = np.nan_to_num(block[:, self._channels], posinf=0, neginf=0).clip(-(2**31), 2**31)
+        finite = np.nan_to_num(block[:, self._channels], posinf=0, neginf=0).clip(-LOUDEST, LOUDEST)
         return self._stages.process(
             self._downmix.process(finite) if self._downmix else finite[:, 0]
         )
