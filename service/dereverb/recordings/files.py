@@ -164,9 +164,10 @@ class Recording:
             for enhanced in outputs:
                 if can_clip:
                     warn_if_clipped(enhanced.ravel(), self._warn)
-                if is_changed:
-                    meter.add(enhanced)
-                clips.add(enhanced)
+                if measures:
+                    clips.add(enhanced)
+                    if is_changed:
+                        meter.add(enhanced)
                 writer.write(enhanced)
         self._name_losses(file_format)
         passes.progress.finish()

@@ -55,12 +55,12 @@ class Passes:
         starts_dry: bool = False,
         speakers: Sequence[str] = (),
         has_headroom: bool = True,
-        reports: bool = False,
+        measures: bool = False,
     ) -> None:
         """`frames` is a guess at the length, and `speakers` name the input's channels.
 
         With `has_headroom` the input is floats, whose samples may pass full scale unharmed.
-        Without `reports`, the survey stays empty unless the result or a warning depends on it.
+        Unless it `measures`, the survey is filled only if the result or a warning depends on it.
         """
         self.decoded: Meter | None = None  # The output after a lossy codec, if that was measured.
         self._has_headroom = has_headroom
@@ -71,7 +71,7 @@ class Passes:
         self._warn = warn
         self._speakers = speakers if plan.options.keep_channels else ()
         may_erase = METHODS[plan.method].tells_voices_apart
-        self._surveys = reports or may_erase or _has_second_pass(plan.options)
+        self._surveys = measures or may_erase or _has_second_pass(plan.options)
         self._channels = OutputChannels(plan, warn, starts_dry, self._surveys)
         self.clips = ClipCounter(plan.channels)
         self.survey = Survey(plan, speakers, list(self._channels.speech.values()))
