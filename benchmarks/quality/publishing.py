@@ -46,7 +46,7 @@ def loudness(samples: np.ndarray) -> float:
 def talkers_apart(folder: Path, case: Case) -> float:
     """The largest gap in LU between a dry host and a far guest who came 15 dB quieter."""
     gaps = []
-    for number in range(4):
+    for number in range(len(two_talkers.GUESTS)):
         scene = two_talkers.two_rooms(folder, number, quieter=15)
         heard = run(case.system, scene.samples, auto_gain=True)
         is_guest = np.zeros(len(heard), bool)
