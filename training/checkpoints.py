@@ -18,9 +18,13 @@ class Checkpoint:
     runs: list[dict] = field(default_factory=list)  # The data, settings and commit of each stretch.
 
 
-def save(path: Path, network: nn.Module, step: int, runs: list[dict]) -> None:
-    arrays = {name: weights.contiguous().numpy() for name, weights in network.state_dict().items()}
-    about = {"shape": vars(network.shape), "step": step, "runs": runs}
+def of(network: nn.Module, step: int, runs: list[dict]) -> Checkpoint:
+    return Checkpoint(vars(network.shape), step, network.state_dict(), runs)
+
+
+def save(path: Path, checkpoint: Checkpoint) -> None:
+    arrays = {name: weights.contiguous().numpy() for name, weights in checkpoint.weights.items()}
+    about = {"shape": checkpoint.shape, "step": checkpoint.step, "runs": checkpoint.runs}
     with path.with_suffix(".part").open("wb") as file:
         np.savez(file, **arrays, about=json.dumps(about))
     path.with_suffix(".part").replace(path)

@@ -241,7 +241,7 @@ def main() -> None:
     detector = fit(
         *make_examples(clips, voice_like(folders, False), arguments.scenes, 0), arguments.steps
     )
-    checkpoints.save(arguments.weights, detector, arguments.steps, [run])
+    checkpoints.save(arguments.weights, checkpoints.of(detector, arguments.steps, [run]))
     print(
         "held out:",
         score(

@@ -13,14 +13,14 @@ from training.scenes import Scene
 # The kinds of scene, and how often each is drawn.
 _ALL_VOICES = {
     "noise": 31,
-    "clean": 3,
-    "voices": 4,
-    "room": 10,
-    "measured": 5,
-    "array": 13,
-    "walk": 13,
-    "turns": 11,
-    "behind": 2,
+    "clean": 4,
+    "voices": 5,
+    "room": 15,
+    "measured": 6,
+    "array": 14,
+    "walk": 10,
+    "turns": 8,
+    "behind": 1,
     "echo": 8,
 }
 _NEAREST_VOICE = {

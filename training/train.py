@@ -83,7 +83,7 @@ class Run:
             average.update_parameters(network)
             if step % _CHECKPOINT_EVERY == 0 or progress == 1:
                 runs = [*self._start.runs, record | {"to_step": step}]
-                checkpoints.save(self._path, average.module, step, runs)
+                checkpoints.save(self._path, checkpoints.of(average.module, step, runs))
                 each = (time.process_time() - reported) / len(losses)
                 print(f"step {step}: loss {np.mean(losses):.4f}, {each:.3f} CPU s each", flush=True)
                 reported = time.process_time()
@@ -165,7 +165,7 @@ def main() -> None:
     design.add_argument("--rows", type=int, help="scenes in a batch")
     design.add_argument("--pool", type=int, default=400, help="scenes that batches draw on")
     design.add_argument("--rate", type=float, help="of learning")
-    design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
+    design.add_argument("--averaging", type=float, default=0.9995, help="of the weights, per step")
     for field in *fields(Shape), *fields(Loss):
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, help=f"{field.default} by default")
