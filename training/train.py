@@ -165,7 +165,7 @@ def main() -> None:
     design.add_argument("--rows", type=int, help="scenes in a batch")
     design.add_argument("--pool", type=int, default=400, help="scenes that batches draw on")
     design.add_argument("--rate", type=float, help="of learning")
-    design.add_argument("--averaging", type=float, default=0.9995, help="of the weights, per step")
+    design.add_argument("--averaging", type=float, default=0.995, help="of the weights, per step")
     for field in *fields(Shape), *fields(Loss):
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, help=f"{field.default} by default")
