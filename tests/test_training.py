@@ -287,3 +287,22 @@ def test_a_resumed_run_refuses_another_size(torch, folder, corpora, capfd):
     with pytest.raises(subprocess.CalledProcessError):
         train_briefly(folder, "--name sized --steps 2 --units 64")
     assert "has units=48" in capfd.readouterr().err
+
+
+def test_a_run_goes_on_from_a_mean_and_records_it(torch, folder, corpora):
+    def average(*paths):
+        command = [sys.executable, "-m", "training.average", *paths, "--output", late]
+        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+
+    early, late = folder / "work/early.npz", folder / "work/late.npz"
+    train_briefly(folder, "--name late --steps 1")
+    shutil.copy(late, early)
+    train_briefly(folder, "--name late --steps 2 --averaging 0")
+    first, second = (np.load(path)["embed.weight"] for path in (early, late))
+    assert not np.array_equal(first, second)
+    assert "not the same network" in average(late, studio_runtime.WEIGHTS["all"]).stderr
+    average(late, early)
+    assert np.allclose(np.load(late)["embed.weight"], (first + second) / 2, rtol=0, atol=1e-7)
+    train_briefly(folder, "--name late --steps 3")
+    *_, mean, after = json.loads(str(np.load(late)["about"]))["runs"]
+    assert (mean["mean_of_steps"], after["from_step"]) == ([1, 2], 2)
