@@ -37,6 +37,15 @@ def test_the_beam_keeps_the_talker_and_knows_how_much_noise_is_left():
     assert blocked[200:][in_pauses].mean() == pytest.approx(np.var(left[in_pauses]), rel=0.3)
 
 
+@pytest.mark.parametrize("gains", [[1, 0.03], [1, 0.5, 2, 1], [0.1, 1, 1]])
+def test_the_beam_keeps_the_talker_when_the_microphones_differ_in_gain(gains):
+    heard, direct, _ = walker(len(gains), 0.1)
+    output, _ = TrackedBeam(BINS // 16, len(gains)).process(heard * np.float32(gains)[:, None])
+    assert level_db(output[200:].real) == pytest.approx(
+        level_db(gains[0] * direct[200:].real), abs=1
+    )
+
+
 def test_silence_stays_silence():
     output, blocked = TrackedBeam(BINS // 16, 3).process(np.zeros((20, 3, BINS), np.complex64))
     assert not output.any()

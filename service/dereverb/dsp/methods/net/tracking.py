@@ -33,6 +33,8 @@ _DELAY_STEP = 0.5
 _DELAYS = 4 * WIDTH  # Searched on either side of zero: 2 ms, or 68 cm from the reference.
 _VOTE_FORGETTING = 0.91
 _PAST_RATE = 0.2  # Per frame, of the power that an onset rises above.
+_LEVEL_FORGETTING = 0.997  # Per frame: about 4 s.
+_MAX_GAIN = 100.0  # Of a microphone over the first, which may be silent.
 _LOADING = 1e-2  # More than the other beams have, since real microphones differ by more than delay.
 
 _sums = lanes.scratch(lanes.REAL, 2 * _DELAYS // WIDTH)
@@ -67,17 +69,19 @@ class DelayTracker:
 
 
 class DelayBeam:
-    """MVDR towards given delays."""
+    """MVDR towards given delays. It expects each microphone to keep its level beside the first."""
 
     def __init__(self, tiles: int, mics: int) -> None:
         self._frame = 0
+        self._levels = np.zeros(mics, np.float32)
         self._interference = lanes.zeros((tiles, mics, mics), lanes.COMPLEX)
         self._factors = lanes.zeros((tiles, mics, mics), lanes.COMPLEX)
 
     def process(self, spectra: Spectra, delays: Samples, mask: Samples) -> Tracked:
         """What to reject is learnt where `mask`, from 0 to 1, says there is no direct sound."""
         tracked = Tracked(np.empty(mask.shape, np.complex64), np.empty_like(mask))
-        _steer(spectra, delays, mask, self._interference, self._factors, self._frame, *tracked)
+        state = self._levels, self._interference, self._factors
+        _steer(spectra, delays, mask, *state, self._frame, *tracked)
         self._frame += len(spectra)
         return tracked
 
@@ -172,6 +176,7 @@ def _steer(
     spectra: Complex3,
     delays: Floats2,
     mask: Real2,
+    levels: Floats1,
     interference: Complex3,
     factors: Complex3,
     first_frame: int,
@@ -184,7 +189,10 @@ def _steer(
     whitened, to_next_tile = per_microphone(), per_microphone()
     for frame in range(len(spectra)):
         for m in range(mics):
+            levels[m] = _LEVEL_FORGETTING * levels[m] + _magnitude(spectra[frame, m]) + TINY
             steering[m], to_next_tile[m] = _delay_phasors(delays[frame, m])
+            # With equal gains assumed, the beam would cancel the talker where they differ.
+            steering[m] *= lanes.as_real(min(levels[m] / levels[0], _MAX_GAIN))
         for t in range(len(factors)):
             magnitude = lanes.as_real(TINY)
             for m in range(mics):
@@ -211,6 +219,14 @@ def _steer(
             output[frame, t] = lanes.to_bins(beam)
             blocked[frame, t] = lanes.at_most(rest / (response * (mics - 1)), 1e30)
     restore_denormals(mode)
+
+
+@step
+def _magnitude(spectrum: Complex1) -> float:
+    total = lanes.as_real(0)
+    for t in range(len(spectrum)):
+        total += lanes.sqrt(lanes.power(lanes.from_bins(spectrum[t])))
+    return float(lanes.total(total))
 
 
 @step
