@@ -67,14 +67,17 @@ class OutputChannels:
         if len(outputs) == 1:
             return outputs[0][:, None], np.zeros((len(outputs[0]), 0), np.float32)
         held = [np.concatenate(pair) for pair in zip(self._waiting, outputs, strict=True)]
-        ready = min(map(len, held))
-        ready -= 0 if is_last else ready % self._link.block
+        ready = common = min(map(len, held))
+        if not is_last:
+            ready = max(common - common % self._link.block - self._link.look_ahead, 0)
         self._waiting = [each[ready:] for each in held]
-        columns = np.column_stack([each[:ready] for each in held])
+        columns = np.column_stack([each[:common] for each in held])
         enhanced, dry = columns[:, : self._count], columns[:, self._count :]
         if linked := self._linked:
-            enhanced[:, linked] = self._link.process(enhanced[:, linked], dry[:, linked])
-        return enhanced, dry
+            enhanced[:ready, linked] = self._link.process(
+                enhanced[:, linked], dry[:, linked], ready
+            )
+        return enhanced[:ready], dry[:ready]
 
 
 def _ignore(_: object) -> None:

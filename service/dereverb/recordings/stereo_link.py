@@ -6,6 +6,7 @@ from dereverb.dsp.types import Samples
 
 BLOCKS_PER_SECOND = 40
 _SMOOTHING = 0.1  # Of the energies, in a block.
+_BLOCKS_AHEAD = 6  # Makes up for the smoothing's lag, which would misplace a turn's first word.
 _MAX_GAIN = 3.0
 _FAINT = 0.003  # Of the energy. A channel with less holds no part of the image, and is left alone.
 _TINY = 1e-30
@@ -16,18 +17,31 @@ class StereoLink:
 
     def __init__(self, channels: int, rate: int) -> None:
         self.block = rate // BLOCKS_PER_SECOND
-        self._energies, self._gains = np.zeros((2, channels)), np.ones(channels)
+        self.look_ahead = _BLOCKS_AHEAD * self.block
+        self._energies = np.zeros((2, channels))
+        self._gains = np.ones(channels)
+        self._heard = 0  # Samples that the energies include, past those that were returned.
 
-    def process(self, enhanced: Samples, dry: Samples) -> Samples:
-        """Takes whole blocks of (samples, channels), but for the last."""
-        linked = np.empty_like(enhanced)
-        for start in range(0, len(dry), self.block):
-            part = slice(start, start + self.block)
-            energies = [np.square(each[part], dtype=float).sum(axis=0) for each in (dry, enhanced)]
-            self._energies += _SMOOTHING * (energies - self._energies)
+    def process(self, enhanced: Samples, dry: Samples, ready: int) -> Samples:
+        """Links the first `ready` of these (samples, channels), and is given the rest again.
+
+        But for the last call, `ready` is whole blocks, and `look_ahead` samples follow it.
+        """
+        linked = np.empty_like(enhanced[:ready])
+        for start in range(0, ready, self.block):
+            while self._heard <= start + self.look_ahead:
+                ahead = slice(self._heard, self._heard + self.block)
+                self._hear(enhanced[ahead], dry[ahead])
             before, after = (self._energies + _TINY) / (self._energies + _TINY).sum(axis=1)[:, None]
             gains = np.sqrt(before / after).clip(1 / _MAX_GAIN, _MAX_GAIN)
             gains **= before**2 / (before**2 + _FAINT**2)
+            part = slice(start, start + self.block)
             linked[part] = enhanced[part] * np.linspace(self._gains, gains, len(dry[part]))
             self._gains = gains
+        self._heard -= ready
         return linked
+
+    def _hear(self, enhanced: Samples, dry: Samples) -> None:
+        energies = [np.square(each, dtype=float).sum(axis=0) for each in (dry, enhanced)]
+        self._energies += _SMOOTHING * (energies - self._energies)
+        self._heard += self.block
