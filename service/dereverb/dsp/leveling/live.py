@@ -24,13 +24,15 @@ _CLEAR_SECONDS = (
 # Seconds: of a talker's speech that count, of the latest speech, and between phrases.
 _MEMORY, _LATEST, _PAUSE = 10.0, 0.8, 0.2
 _LOUDER_DB, _QUIETER_DB = 6.0, 8.0  # So far from the talker, the latest speech is another's...
-_LOUDER_DOUBT, _QUIETER_DOUBT = 0.6, 1.6  # ...plus these, over the seconds that it has lasted.
+_LOUDER_DOUBT, _QUIETER_DOUBT = 0.6, 1.0  # ...plus these, over the seconds that it has lasted.
 _FAST_DB, _SLOW_DB = 200.0, 6.0  # In a second: for a new talker, and for a known one.
+_FALL_DB = 400.0  # A fast fall is faster than a rise, or a loud talker's first word would blare.
 _SETTLING = 0.8  # Seconds of speech for which a talker is new.
 _KNOWN, _RECALLED = 1.5, 3.0  # Seconds of speech: that make a talker known, and that one is worth.
 _RECALL_DB, _APART_DB, _ALIKE_DB = 10.0, 10.0, 3.0
+_RETURN_DB = 6.0  # A frame this near to a louder talker's level is the start of their next turn.
 _DEAD_BAND_DB, _FAR_DB = 1.5, 3.5  # The first is for a talker who is well known.
-_CREST_DB, _ONSET_DB = 14, 11  # Over the talker: no frame is raised past it, and few reach it.
+_CREST_DB, _ONSET_DB = 12, 11  # Over the talker: no frame is raised past it, and few reach it.
 _ECHO_SECONDS = 0.7  # For so long after playback, what is not speech may be its echo.
 
 _GAIN, _TALKER, _OTHER, _SPOKEN, _PHRASE, _SILENCE, _CLEAR_FOR, _SINCE_PLAYBACK, _NEXT = range(9)
@@ -107,7 +109,7 @@ def _is_another_talker(power: float, of_phrase: float, lasted: float, state: Sta
     change = _decibels(of_phrase, state[_TALKER])
     to_other = _decibels(state[_OTHER], state[_TALKER]) if state[_OTHER] else 0
     if to_other > _APART_DB and _decibels(power, state[_TALKER]) > max(
-        to_other - _ALIKE_DB, _ONSET_DB
+        to_other - _RETURN_DB, _ONSET_DB
     ):
         return True
     if (
@@ -141,7 +143,8 @@ def _gain_in_speech(seconds: float, state: State) -> float:
     ):
         return float(state[_GAIN])
     is_far = state[_SPOKEN] < _SETTLING or distance > _FAR_DB
-    return _towards(state[_GAIN], wanted, (_FAST_DB if is_far else _SLOW_DB) * seconds)
+    fast = _FAST_DB if wanted > state[_GAIN] else _FALL_DB
+    return _towards(state[_GAIN], wanted, (fast if is_far else _SLOW_DB) * seconds)
 
 
 @step
@@ -151,7 +154,7 @@ def _gain_in_pause(power: float, seconds: float, state: State) -> float:
         return float(state[_GAIN])
     may_be_echo = state[_SINCE_PLAYBACK] < _ECHO_SECONDS and state[_SILENCE] > 2 * _PAUSE
     most = 0 if may_be_echo else max(_to_target(power), 0)
-    return _towards(state[_GAIN], min(most, state[_GAIN]), _FAST_DB * seconds)
+    return _towards(state[_GAIN], min(most, state[_GAIN]), _FALL_DB * seconds)
 
 
 @step
