@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from dereverb.dsp.methods.mvdr import (
     REFACTOR_EVERY,
+    ROOM_FORGETTING,
     TINY,
     factor_interference,
     fourth_power,
@@ -33,7 +34,6 @@ _DELAY_STEP = 0.5
 _DELAYS = 4 * WIDTH  # Searched on either side of zero: 2 ms, or 68 cm from the reference.
 _VOTE_FORGETTING = 0.91
 _PAST_RATE = 0.2  # Per frame, of the power that an onset rises above.
-_LEVEL_FORGETTING = 0.997  # Per frame: about 4 s.
 _MAX_GAIN = 100.0  # Of a microphone over the first, which may be silent.
 _LOADING = 1e-2  # More than the other beams have, since real microphones differ by more than delay.
 
@@ -189,7 +189,7 @@ def _steer(
     whitened, to_next_tile = per_microphone(), per_microphone()
     for frame in range(len(spectra)):
         for m in range(mics):
-            levels[m] = _LEVEL_FORGETTING * levels[m] + _magnitude(spectra[frame, m]) + TINY
+            levels[m] = ROOM_FORGETTING * levels[m] + _magnitude(spectra[frame, m]) + TINY
             steering[m], to_next_tile[m] = _delay_phasors(delays[frame, m])
             # With equal gains assumed, the beam would cancel the talker where they differ.
             steering[m] *= lanes.as_real(min(levels[m] / levels[0], _MAX_GAIN))
