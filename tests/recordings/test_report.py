@@ -19,7 +19,7 @@ from dereverb.recordings.removal import erased_spans, music_spans
 from tests.support.ebur128 import by_ffmpeg
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
-from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, codes, files_in, level_db, room, wav_bytes
+from tests.support.sounds import RATE, SAMPLE, codes, files_in, level_db, room, wav_bytes
 
 
 def measured(samples, rate, pieces=1):
@@ -166,17 +166,17 @@ def test_auto_keeps_the_music_sample_for_sample_and_cleans_the_rest(episode, opt
     assert np.array_equal(kept[: 5 * RATE], enhanced(episode, **options)[0][: 5 * RATE])
 
 
-@BUZZ_IS_NO_SPEECH
 def test_with_a_loudness_a_bypassed_span_keeps_its_balance_with_the_speech():
-    heard = room(9.0, 1)[:, 0].copy()
-    heard[: 2 * RATE] = np.sin(np.arange(2 * RATE) * 0.3) * 0.03
+    # The balance is measured where the detector finds speech, so this needs words, not a buzz.
+    speech = soundfile.read(SAMPLE)[0][:, 0]
+    heard = np.concatenate([np.sin(np.arange(2 * RATE) * 0.3) * 0.03, speech])
     output = dereverb.enhance(heard, RATE, method="smif-net", bypass="0-2", loudness=-30)
     plain = dereverb.enhance(heard, RATE, method="smif-net", bypass="0-2")
     before, after, unbalanced = (
         level_db(each[: 2 * RATE]) - measured(each[2 * RATE :, None], RATE).loudness
         for each in (heard, output, plain)
     )
-    assert after == pytest.approx(before, abs=1.5)
+    assert after == pytest.approx(before, abs=0.5)
     assert unbalanced > before + 2
 
 
@@ -217,6 +217,14 @@ def test_a_jingles_opening_is_kept_unless_a_word_adds_to_it():
     assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(11, 17)]
     jingle[:12] += 0.01
     assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(12.3, 17)]
+
+
+def test_a_tune_that_passes_for_several_words_at_first_is_kept_whole():
+    before, after, is_speech = between_words(np.full(80, 0.01, np.float32), 0.1, 32)
+    is_speech[[118, 119, 130]] = False
+    assert music_spans(before, after, is_speech) == [(11, 19)]
+    before[110:142] += 0.01
+    assert music_spans(before, after, is_speech) == [(14.3, 19)]
 
 
 def test_a_span_past_the_end_draws_a_warning():

@@ -3,6 +3,7 @@
 Powers are K-weighted, for each 100 ms, before and after the method.
 """
 
+import bisect
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,7 +25,8 @@ _OVER_BACKGROUND = 8  # A sound of its own is this far above what goes on behind
 _EDGE = 0.02  # Of its mean power. It starts and ends where it passes this.
 _LOUD_ALONE = power_at(-45)  # Where there is no speech to compare with.
 _DIP = 0.25  # Of the power nearby. Speech falls below this between words, and most music does not.
-_UNSURE = 20  # Blocks. The speech detector may take a new sound for a voice for this long.
+_LONGEST_OPENING = 35  # Blocks. For this long, the speech detector may take a tune for a voice.
+_WORDLESS = 20  # Blocks after an opening, which show that the sound is no voice.
 
 
 def erased_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
@@ -72,23 +74,28 @@ def _words(before: Samples, after: Samples, is_speech: Flags) -> Flags:
     for start, end in runs_of(is_speech):
         is_kept = after[start:end].sum() > _WORD_KEPT * before[start:end].sum()
         is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
-    for start, end in runs_of(is_word):
-        following = slice(end, end + _UNSURE)
-        if end - start <= _UNSURE and following.stop <= len(before):
-            is_last = not is_word[following].any()
-            is_word[start:end] = not (is_last and _is_onset(before, start, end))
+    runs = runs_of(is_word)
+    starts = [start for start, _ in runs]
+    for last, (_, end) in enumerate(runs):
+        following = slice(end, end + _WORDLESS)
+        if following.stop > len(before) or is_word[following].any():
+            continue
+        first = bisect.bisect_left(starts, end - _LONGEST_OPENING)
+        for start in starts[first : last + 1]:
+            if _is_onset(before, start, end):
+                is_word[start:end] = False
     return is_word
 
 
 def _is_onset(before: Samples, start: int, end: int) -> bool:
     """Whether these blocks open the sound that follows. A word over it would add to its level."""
-    following = before[end : end + _UNSURE]
+    following = before[end : end + _WORDLESS]
     level = np.median(following)
     earlier = before[max(start - _LONGEST_SYLLABLE, 0) : start]
     opening = before[start + 1 : end]
     return bool(
         (start < _LONGEST_SYLLABLE or earlier.min() < _DIP * level)
-        and before[start + 1 : end + _UNSURE].min() > _DIP * level
+        and before[start + 1 : end + _WORDLESS].min() > _DIP * level
         and opening.mean() < 1.5 * following.mean()
     )
 
