@@ -15,10 +15,6 @@ from dereverb.engine.frame_filter import agent_options
 from tests.support.sounds import RATE, level_db, room
 
 NETWORKS = ["smif-net", "studio"]
-# Strict, so that the weights that reach a target must also take its mark away.
-NOT_REACHED = pytest.mark.xfail(
-    raises=AssertionError, strict=True, reason="The shipped weights miss this: see docs/model.md."
-)
 
 
 def phrases_in_rooms(order, seed=0):
@@ -62,7 +58,6 @@ def guest_beside_a_host_and_alone(audio, method):
     return beside, outputs
 
 
-@NOT_REACHED
 @pytest.mark.parametrize(("method", "loss"), [("smif-net", 0.03), ("studio", 0.02)])
 def test_a_guest_beside_a_host_is_as_clear_as_alone(audio, method, loss):
     beside, outputs = guest_beside_a_host_and_alone(audio, method)
@@ -105,7 +100,7 @@ def test_a_voice_behind_goes_only_when_asked(audio, method, strength):
     assert level_db(near[turn]) == pytest.approx(level_db(scene.reference[turn]), abs=1.5)
 
 
-@pytest.mark.parametrize("method", [pytest.param("smif-net", marks=NOT_REACHED), "studio"])
+@pytest.mark.parametrize("method", NETWORKS)
 def test_a_far_talker_with_nobody_nearer_is_kept(audio, method):
     far = scenes.build(audio, "far")
     heard, direct = far.samples[: 15 * RATE, 0], far.reference[: 15 * RATE]
@@ -116,7 +111,6 @@ def test_a_far_talker_with_nobody_nearer_is_kept(audio, method):
     assert stoi(direct, near, RATE) > stoi(direct, everyone, RATE) - 0.02
 
 
-@NOT_REACHED
 def test_the_voice_behind_comes_back_when_the_nearest_has_left(audio):
     near = two_talkers.voice_behind(audio, 0, 14)
     opening = near.samples[: near.turns[0].stop, 0]
