@@ -1,7 +1,7 @@
 import pytest
 import soundfile
 
-from tests.support.sounds import RATE, SAMPLE
+from tests.support.sounds import RATE, sample_speech
 
 
 @pytest.fixture
@@ -11,7 +11,7 @@ def visit(program, tmp_path):
 
     from tests.support.page import TIMEOUT
 
-    soundfile.write(tmp_path / "microphone.wav", soundfile.read(SAMPLE)[0][:, [0, 2]], RATE)
+    soundfile.write(tmp_path / "microphone.wav", sample_speech()[:, [0, 2]], RATE)
     flags = ["--use-fake-device-for-media-stream", "--use-fake-ui-for-media-stream"]
     flags += [f"--use-file-for-fake-audio-capture={tmp_path}/microphone.wav", "--disable-quic"]
     faults = []

@@ -47,9 +47,7 @@ def test_the_sample_from_start_to_download(visit, server, tmp_path):
     press(page, "Apply them")
     is_done(page)
     name, path = download(page)
-    expected = dereverb.enhance(
-        soundfile.read(SAMPLE)[0], RATE, **TO_PUBLISH, strength=0.6, mics="2,0"
-    )
+    expected = dereverb.enhance(sample_speech(), RATE, **TO_PUBLISH, strength=0.6, mics="2,0")
     assert name == "sample-enhanced.wav"
     assert np.array_equal(soundfile.read(path, dtype="int16")[0], to_int16(expected))
 

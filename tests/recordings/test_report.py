@@ -19,7 +19,15 @@ from dereverb.recordings.removal import erased_spans, music_spans
 from tests.support.ebur128 import by_ffmpeg
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
-from tests.support.sounds import RATE, SAMPLE, codes, files_in, level_db, room, wav_bytes
+from tests.support.sounds import (
+    RATE,
+    codes,
+    files_in,
+    level_db,
+    room,
+    sample_speech,
+    wav_bytes,
+)
 
 
 def measured(samples, rate, pieces=1):
@@ -168,7 +176,7 @@ def test_auto_keeps_the_music_sample_for_sample_and_cleans_the_rest(episode, opt
 
 def test_with_a_loudness_a_bypassed_span_keeps_its_balance_with_the_speech():
     # The balance is measured where the detector finds speech, so this needs words, not a buzz.
-    speech = soundfile.read(SAMPLE)[0][:, 0]
+    speech = sample_speech()[:, 0]
     heard = np.concatenate([np.sin(np.arange(2 * RATE) * 0.3) * 0.03, speech])
     output = dereverb.enhance(heard, RATE, method="smif-net", bypass="0-2", loudness=-30)
     plain = dereverb.enhance(heard, RATE, method="smif-net", bypass="0-2")

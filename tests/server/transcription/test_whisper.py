@@ -16,7 +16,7 @@ from benchmarks.quality import judges, scenes
 from dereverb.server.transcription import transcripts
 from tests.support.hub import mock_hub
 from tests.support.server import Server, run, wait_until
-from tests.support.sounds import RATE, SAMPLE, wav_bytes
+from tests.support.sounds import RATE, SAMPLE, sample_speech, wav_bytes
 
 SPEECH = soundfile.read(SAMPLE, 4 * RATE)[0]
 TRANSCRIBE, SILENCE = "/v1/audio/transcriptions", {"file": wav_bytes(np.zeros(RATE))}
@@ -145,7 +145,7 @@ def test_an_array_halves_the_errors_of_a_raw_microphone(client, audio):
 
 
 def test_it_holds_memory_and_stops_when_the_caller_hangs_up(whisper, client):
-    (holder,), long = holders(whisper), np.tile(soundfile.read(SAMPLE)[0][:, 0], 120)
+    (holder,), long = holders(whisper), np.tile(sample_speech()[:, 0], 120)
     start = cpu_seconds(holder)
     with transcribe(client, long, stream=True, extra_query={"method": "none"}) as events:
         next(iter(events))
@@ -250,7 +250,7 @@ def test_many_keywords_and_a_long_prompt_fit_the_model_together(client):
 
 
 def test_a_silent_opening_does_not_choose_the_language(client):
-    late = np.pad(soundfile.read(SAMPLE)[0][:, :1], ((35 * RATE, 0), (0, 0)))
+    late = np.pad(sample_speech()[:, :1], ((35 * RATE, 0), (0, 0)))
     late += np.random.default_rng(0).normal(0, 1e-4, late.shape)
     asked = {
         "language": "",
