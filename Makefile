@@ -6,8 +6,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # With these, glibc keeps a step's large arrays for the next, and does not map them afresh.
 # One arena lets the thread that makes scenes reuse that memory too.
-TRAIN := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
-	$(BIN)/python -m training.train
+TRAINER := MALLOC_MMAP_THRESHOLD_=4000000000 MALLOC_TRIM_THRESHOLD_=4000000000 MALLOC_ARENA_MAX=1 \
+	$(BIN)/python -m
 SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
 QUICK := test_routes_agree.py engine/test_stream.py dsp/test_stages.py dsp/test_stft.py \
@@ -15,7 +15,7 @@ QUICK := test_routes_agree.py engine/test_stream.py dsp/test_stages.py dsp/test_
 	server/streams/test_session.py server/listening/test_utterances.py \
 	server/uploads server/test_file_processes.py releases/test_jobs.py
 
-.PHONY: run test test-quick test-core lint bench weights detector sample lock
+.PHONY: run test test-quick test-core lint bench weights detector music-detector sample lock
 
 # With WHISPER_MODEL, such as base, it transcribes with that model, which is fetched once.
 WHISPER_MODEL ?= $(DEREVERB_ASR_MODEL)
@@ -49,13 +49,25 @@ bench: .venv/for-developing $(addprefix build/whisper-,tiny base small)
 
 # Trains NETWORK on the folders AUDIO and ALSO, with the flags in TRAINING. It resumes.
 weights: .venv/for-training $(ALSO)
-	$(TRAIN) $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO)) --network $(NETWORK) $(TRAINING)
+	$(TRAINER) training.train $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO)) --network $(NETWORK) $(TRAINING)
 	$(BIN)/python -m training.publish $(AUDIO) $(WORK)/$(NETWORK).npz $(NETWORK) \
 		$(if $(WEIGHTS),--weights $(WEIGHTS))
 
 # The speech detector of auto_gain. Train it after smif-net, whose output it learns to read.
 detector: .venv/for-training $(ALSO)
 	$(BIN)/python -m training.detector $(AUDIO) $(WORK) $(if $(ALSO),--also $(ALSO))
+
+# The detector of music and applause, for bypass=auto.
+music-detector: .venv/for-training $(ALSO) build/music
+	$(TRAINER) training.music $(AUDIO) $(WORK) --also $(ALSO) build/music
+
+# Freely licensed music from two Debian packages. It needs apt.
+build/music: | .venv/for-training
+	mkdir -p $@.debs
+	cd $@.debs && apt-get download naev-data fretsonfire-songs-sectoid
+	for package in $@.debs/*.deb; do dpkg --extract $$package $@.debs/unpacked; done
+	$(BIN)/python -m training.music.debian $@.debs/unpacked $@.part
+	mv $@.part $@
 
 # Studio speech, which NIST put in the public domain.
 build/nist: | $(BIN)/python

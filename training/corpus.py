@@ -50,6 +50,7 @@ class Corpus:
     """Clips by kind, and within a kind by source: a talker, or one recording of noise."""
 
     def __init__(self, sources: dict[str, dict[str, list[Clip]]]) -> None:
+        self._named = sources
         self._sources = {kind: list(named.values()) for kind, named in sources.items()}
         self._odds = {
             kind: np.array([_weight(kind, clips) for clips in each])
@@ -58,6 +59,14 @@ class Corpus:
 
     def __contains__(self, kind: str) -> bool:
         return kind in self._sources
+
+    def without(self, pattern: str) -> "Corpus":
+        """Returns the corpus less the sources whose `kind/name` holds this regular expression."""
+        kept = {
+            kind: {name: named[name] for name in named if not re.search(pattern, f"{kind}/{name}")}
+            for kind, named in self._named.items()
+        }
+        return Corpus({kind: named for kind, named in kept.items() if named})
 
     def source(self, random: np.random.Generator, kind: str) -> list[Clip]:
         odds = self._odds[kind]
@@ -94,6 +103,14 @@ def is_held_out(source: str) -> bool:
     """By its name alone, so that no source changes sides when files are added."""
     digest = hashlib.sha256(source.encode()).digest()
     return int.from_bytes(digest[:4]) % _HELD_OUT_ONE_IN == 0
+
+
+def noises_named(folders: Sequence[Path], pattern: str, held_out: bool) -> list[np.ndarray]:
+    """Returns the training or the held-out noises whose names hold this regular expression."""
+    paths = [path for folder in folders for path in sorted(folder.glob("noise/*"))]
+    named = (path for path in paths if re.search(pattern, path.stem))
+    sources = (each for path in named for each in read_clips(path, "noise"))
+    return [samples for source, samples in sources if is_held_out(source) == held_out]
 
 
 def describe(folders: Sequence[Path]) -> dict[str, object]:

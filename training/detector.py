@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -38,7 +37,7 @@ from training.signals import (
 
 _KINDS = {"noise": 18, "clean": 5, "room": 9, "measured": 5, "array": 2, "turns": 8, "echo": 11}
 _KINDS |= {"behind": 5, "no speech": 37}
-_VOICE_LIKE = re.compile(r"\b(cry|sneeze|rooster|cat|sheep|cow|dog|hen|crow|pig)\b")
+_VOICE_LIKE = r"\b(cry|sneeze|rooster|cat|sheep|cow|dog|hen|crow|pig)\b"
 _SHARE_INTERRUPTED = 0.35
 _WORD_RANGE_DB, _TURN_RANGE_DB = 25, 30  # Speech is within these of the nearest peak, and of all.
 _ROWS, _CHUNK, _RATE = 32, 330, 5e-3
@@ -65,14 +64,7 @@ class Detector(nn.Module):
 
 def voice_like(folders: list[Path], is_held_out: bool) -> list[np.ndarray]:
     """Cries, sneezes and animals. The networks may keep them, and they must not drive a gain."""
-    paths = [
-        path
-        for folder in folders
-        for path in sorted(folder.glob("noise/*"))
-        if _VOICE_LIKE.search(path.stem)
-    ]
-    sources = (each for path in paths for each in corpus.read_clips(path, "noise"))
-    return [samples for source, samples in sources if corpus.is_held_out(source) == is_held_out]
+    return corpus.noises_named(folders, _VOICE_LIKE, is_held_out)
 
 
 def other_sound(random: Random, clips: Corpus, calls: list[np.ndarray]) -> np.ndarray:

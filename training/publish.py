@@ -24,6 +24,13 @@ def credits(audio: Path) -> list[tuple[str, str, str]]:
     return [(*credit, " ".join(sorted(urls)).strip()) for credit, urls in sorted(sources.items())]
 
 
+def write_credits(folders: list[Path], weights: Path) -> None:
+    """Writes the credits of these folders' recordings beside a file of weights."""
+    rows = [("author", "licence", "sources"), *(row for each in folders for row in credits(each))]
+    text = "".join("\t".join(row).rstrip() + "\n" for row in rows)
+    weights.with_name("weights.credits.tsv").write_text(text, encoding="utf-8")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("audio", type=Path, help="what it was trained on")
@@ -33,9 +40,7 @@ def main() -> None:
     arguments = parser.parse_args()
     weights = arguments.weights or RECIPES[arguments.network].shipped
     shutil.copyfile(arguments.checkpoint, weights)
-    rows = [("author", "licence", "sources"), *credits(arguments.audio)]
-    text = "".join("\t".join(row).rstrip() + "\n" for row in rows)
-    weights.with_name("weights.credits.tsv").write_text(text, encoding="utf-8")
+    write_credits([arguments.audio], weights)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""The detector of music and applause, with its weights and their credits."""

@@ -1,0 +1,1 @@
+"""Trains the detector of music and applause that `bypass=auto` uses."""
