@@ -4,12 +4,14 @@ A case's system is a method, with ", live" after it for a `Stream`.
 """
 
 import asyncio
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pyloudnorm
+import soundfile
 import soxr
 
 import dereverb
@@ -19,9 +21,6 @@ from benchmarks.quality.metrics import Interval
 from benchmarks.quality.scenes import LEVEL, RATE
 from dereverb.audio.read.detect import open_source
 from dereverb.dsp.leveling import TARGET_LUFS
-from dereverb.engine.plan import Plan
-from dereverb.options import Options
-from dereverb.recordings.passes import Passes
 
 _LEVELS = -55, -45, -35, -25, -15  # dBFS.
 _COMMANDS, _COMMAND_SECONDS, _COMMAND_LEVEL = 10, 1.3, -49
@@ -154,14 +153,17 @@ def speech_bypassed(folder: Path, case: Case) -> tuple[int, int]:
     return len(harmed), int(sum(harmed))
 
 
+def _report(samples: np.ndarray, method: str) -> dereverb.Report:
+    with tempfile.TemporaryDirectory() as folder:
+        source = Path(folder, "in.wav")
+        soundfile.write(source, samples, RATE, "FLOAT")
+        options = {"method": method, "bypass": "auto", "on_warning": lambda _: None}
+        return dereverb.enhance_file(source, Path(folder, "out.wav"), **options)
+
+
 def _bypassed(samples: np.ndarray, method: str) -> np.ndarray:
-    passes = Passes(
-        Plan.make(RATE, 1, Options(method=method, bypass="auto")), lambda _: None, None, None
-    )
-    for _ in passes.run([np.float32(samples[:, None])], lambda: 0):
-        pass
     is_kept = np.zeros(len(samples), bool)
-    for start, end in passes.bypassed:
+    for start, end in _report(samples, method).bypassed:
         is_kept[round(start * RATE) : round(end * RATE)] = True
     return is_kept
 

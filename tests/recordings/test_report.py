@@ -15,7 +15,7 @@ import soxr
 import dereverb
 from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.loudness import Meter
-from dereverb.recordings.removal import erased_spans, music_spans
+from dereverb.recordings.spans import erased_spans, music_spans
 from tests.support.ebur128 import by_ffmpeg
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run

@@ -45,6 +45,15 @@ FORMATS = {
         FileFormat("mkv", "video/x-matroska", "matroska", "flac", holds_video=True),
     )
 }
+
+
+class OwnFormat(NamedTuple):
+    """What `format=same` writes for a recording."""
+
+    file_format: FileFormat
+    is_exact: bool  # If not, its own format cannot be written, and this is the nearest that can.
+
+
 SAME = FileFormat("same", "")  # It stands for the input's own, until that has been opened.
 FORMATS_AND_SAME = FORMATS | {"same": SAME}
 FORMATS_AND_RAW = FORMATS | {"raw": RAW}  # Raw PCM does not describe itself, so few routes take it.

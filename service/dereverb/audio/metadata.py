@@ -57,6 +57,7 @@ class Metadata:
     channel_mask: int | None = None  # If a tag states one.
     # A file with video, subtitles or attachments, which are copied from it, and its name.
     container: tuple[BinaryIO, str] | None = None
+    only_in_video: list[str] = field(default_factory=list)  # Names those last two.
     lost: list[str] = field(default_factory=list)  # Readers and writers name what they left out.
 
     @property

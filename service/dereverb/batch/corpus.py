@@ -4,13 +4,14 @@ import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
 from dereverb.audio.formats import SAME, WAV, FileFormat
 from dereverb.audio.read.detect import open_source
+from dereverb.audio.read.source import Source
 from dereverb.batch.lists import Entry, read_list
 from dereverb.errors import AudioError, OptionError
 
@@ -51,7 +52,7 @@ def find_recordings(
         for path in _walk(root, output_dir, set()):
             if _USUAL_NAME.fullmatch(path.name):
                 entries.append(Entry(None, (path,)))
-            elif _OTHER_NAME.fullmatch(path.name) or _can_be_read(path):
+            elif _OTHER_NAME.fullmatch(path.name) or probed(path):
                 others.append(Entry(None, (path,)))
             else:
                 passed_over(path)
@@ -89,13 +90,8 @@ def find_recordings(
 def _format_for(path: Path, file_format: FileFormat) -> FileFormat:
     if file_format != SAME:
         return file_format
-    from dereverb.audio.read.own_format import own_format  # FFmpeg is slow to load.
-
-    try:
-        with path.open("rb") as file:
-            return own_format(file)[0]
-    except OSError:  # Its own task will say so.
-        return WAV
+    source = probed(path)
+    return source.own_format.file_format if source else WAV  # Its own task will say what is wrong.
 
 
 def _walk(folder: Path, output_dir: Path, ancestors: set[Path]) -> Iterator[Path]:
@@ -115,13 +111,14 @@ def _walk(folder: Path, output_dir: Path, ancestors: set[Path]) -> Iterator[Path
             yield path
 
 
-def _can_be_read(path: Path) -> bool:
-    try:
-        with ExitStack() as cleanup:
-            file = path.is_file() and cleanup.enter_context(path.open("rb"))
-            return bool(file and open_source(file, path.name, lambda _: None, cleanup))
-    except (AudioError, OSError):
-        return False
+def probed(path: Path) -> Source | None:
+    """Returns what a file is, or None if it holds no sound. Its blocks can no longer be read."""
+    with ExitStack() as cleanup, suppress(AudioError, OSError):
+        if path.is_file():
+            return open_source(
+                cleanup.enter_context(path.open("rb")), path.name, lambda _: None, cleanup
+            )
+    return None
 
 
 def _check_group(pattern: str, names: list[str]) -> None:

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import MissingExtra, OptionError
+from dereverb.recordings.report import Report
 
 _COLUMNS = 2048
 _RANGE_DB = 70
@@ -59,17 +60,24 @@ class Comparison:
         self._plan, self._image_type = plan, path.suffix[1:].lower()
         self._before, self._after = _Spectrogram(plan.sample_rate), _Spectrogram(plan.output_rate)
 
-    def add(self, block: Samples, enhanced: Samples) -> None:
+    def add_input(self, block: Samples) -> None:
         self._before.add(block[:, self._plan.mics[0]])
+
+    def add_output(self, enhanced: Samples) -> None:
         self._after.add(enhanced[:, self._plan.mics[0] if self._plan.options.keep_channels else 0])
 
-    def save(self, file: BinaryIO) -> None:
+    def save(self, file: BinaryIO, report: Report) -> None:
         panels = self._figure.subplots(2, sharex=True, sharey=True)
-        titles = f"Before: channel {self._plan.mics[0]}", f"After: {self._plan.method}"
-        top = float(np.percentile(self._before.decibels(), 99.95))
-        for axes, title, sound in zip(panels, titles, (self._before, self._after), strict=True):
+        titles = f"Before: channel {self._plan.mics[0]}", f"After: {report.method}"
+        before = self._before.decibels()
+        after = self._after.decibels()
+        if self._plan.options.loudness is not None:  # The colours should show the room that went.
+            after -= (report.output.loudness or 0) - (report.input.loudness or 0)
+        top = float(np.percentile(before, 99.95))
+        sounds = (self._before, before), (self._after, after)
+        for axes, title, (sound, decibels) in zip(panels, titles, sounds, strict=True):
             image = axes.imshow(
-                sound.decibels(),
+                decibels,
                 origin="lower",
                 aspect="auto",
                 cmap="magma",

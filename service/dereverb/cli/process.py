@@ -14,7 +14,7 @@ from dereverb.audio.formats import FORMATS_AND_RAW, RAW, format_named, format_of
 from dereverb.audio.seeking import can_seek
 from dereverb.cli.flags import with_option_flags
 from dereverb.cli.terminal import announce_compiling, progress_bar, say
-from dereverb.errors import OptionError, writing
+from dereverb.errors import DereverbWarning, OptionError, writing
 from dereverb.options import Options
 from dereverb.system.limits import default_workers
 
@@ -56,7 +56,8 @@ def process(
     from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
     from dereverb.cli.summary import summary
     from dereverb.engine.warm_up import compiling_on_two_cores
-    from dereverb.recordings.files import Input, Recording
+    from dereverb.recordings.files import Recording
+    from dereverb.recordings.probe import Input, Request
     from dereverb.recordings.report import as_json
 
     *sources, output = paths
@@ -78,8 +79,8 @@ def process(
 
     with ExitStack() as stack:
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
-        warn, threads = lambda warning: say(f"warning: {warning}"), default_workers()
-        recording = stack.enter_context(Recording(inputs, options, warn, raw, threads))
+        request = Request(options, file_format, sample_type, raw, default_workers())
+        recording = stack.enter_context(Recording(inputs, request, _show_warning))
         stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         bar = _ProgressBar(recording.plan.sample_rate, stack)
         if plot:
@@ -90,22 +91,27 @@ def process(
 
         document = stack.enter_context(atomic_file(report)) if report else None
 
-        def on_block(block: "Samples", enhanced: "Samples") -> None:
+        def on_input(block: "Samples") -> None:
             bar.count(len(block))
             if plot:
-                comparison.add(block, enhanced)
+                comparison.add_input(block)
 
         with (
             writing("standard output"),
             nullcontext(sys.stdout.buffer) if output == PIPE else atomic_file(output) as file,
         ):
-            done = recording.enhance_into(file, file_format, sample_type, on_block, bar.show)
+            on_output = comparison.add_output if plot else None
+            done = recording.enhance_into(file, bar.show, on_input, on_output)
         if plot:
-            comparison.save(image)
+            comparison.save(image, done)
         if document:
             document.write(json.dumps(as_json(done), indent=2).encode() + b"\n")
     for line in summary(done) if sys.stderr.isatty() else ():
         say(line)
+
+
+def _show_warning(warning: DereverbWarning) -> None:
+    say(f"warning: {warning}")
 
 
 def _check_paths(sources: list[Path], output: Path) -> None:

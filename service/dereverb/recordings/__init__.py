@@ -1,1 +1,1 @@
-"""What needs a whole recording: files, alignment, a warm start and loudness."""
+"""What needs a whole recording. Start with `pipeline`, which lists the steps."""

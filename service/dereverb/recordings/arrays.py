@@ -10,8 +10,9 @@ from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_array, as_samples
 from dereverb.errors import DereverbWarning, OnWarning, issue_warning
 from dereverb.options import FileOptions, Options
-from dereverb.recordings.passes import Passes
+from dereverb.recordings.pipeline import enhance_tracks, progress_of
 from dereverb.recordings.progress import OnProgress
+from dereverb.recordings.track import Track
 
 _CHUNK_SECONDS = 0.25  # Anything this short is a piece of a stream, and not a recording.
 
@@ -45,14 +46,17 @@ def enhance(
     plan = Plan.make(sample_rate, array.shape[1] if array.ndim > 1 else 1, Options.parse(options))
     block = as_samples(array, plan.channels)
     is_chunk = 0 < len(block) <= _CHUNK_SECONDS * plan.sample_rate
-    passes = Passes(plan, on_warning, on_progress, len(block), starts_dry=is_chunk)
     if is_chunk:
         message = (
             "This is too short to learn a room from, so it is hardly enhanced. If it is a piece "
             "of longer audio, give all the pieces to one dereverb.Stream."
         )
         on_warning(DereverbWarning("short_input", message))
-    pieces = passes.run([block], lambda: passes.frames_in / max(len(block), 1))
-    enhanced = np.concatenate([np.zeros((0, plan.output_channels), np.float32), *pieces])
-    passes.progress.finish()
+    length = max(len(block), 1)
+    track = Track(plan, iter([block]), length, lambda read: read / length, is_excerpt=is_chunk)
+    progress = progress_of(track, on_progress)
+    pieces = [np.zeros((0, plan.output_channels), np.float32)]
+    enhance_tracks([track], lambda piece, _: pieces.append(piece), False, on_warning, progress)
+    enhanced = np.concatenate(pieces)
+    progress.finish()
     return enhanced if plan.options.keep_channels and array.ndim > 1 else enhanced[:, 0]

@@ -27,7 +27,11 @@ class MergedFiles:
                 )
         self._inputs = [BufferedSource(source) for source in sources]
         stacked, film = stack(self._inputs), next((s for s in sources if s.has_video), first)
-        metadata = replace(first.metadata, container=film.metadata.container)
+        metadata = replace(
+            first.metadata,
+            container=film.metadata.container,
+            only_in_video=film.metadata.only_in_video,
+        )
         self.source = replace(stacked, blocks=self._blocks(stacked), metadata=metadata)
 
     @staticmethod

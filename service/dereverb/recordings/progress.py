@@ -1,5 +1,6 @@
-"""One figure from 0 to 1 for all the passes over a recording."""
+"""One figure from 0 to 1 for all the steps of a recording."""
 
+import functools
 from collections.abc import Callable
 
 OnProgress = Callable[[float], object]
@@ -7,11 +8,13 @@ _STEP = 0.001  # Smaller changes are not reported.
 
 
 class Progress:
-    """Each pass has a weight, which is its rough share of the time. The figure never goes back."""
+    """Each step has a weight, which is its rough share of the time. The figure never goes back."""
 
     def __init__(self, on_progress: OnProgress | None, **weights: float) -> None:
-        self._on_progress, self._weights = on_progress, weights
-        self._done, self._reported = dict.fromkeys(weights, 0.0), -1.0
+        self._on_progress = on_progress
+        self._weights = weights
+        self._done = dict.fromkeys(weights, 0.0)
+        self._reported = -1.0
         self.update(next(iter(weights)), 0)
 
     def update(self, name: str, fraction: float) -> None:
@@ -21,6 +24,14 @@ class Progress:
         if self._on_progress and figure >= self._reported + _STEP:
             self._reported = figure
             self._on_progress(figure)
+
+    def split(self, count: int) -> list["Progress"]:
+        """Returns a `Progress` with the same steps for each of so many equal parts of the work."""
+        if count == 1:
+            return [self]
+        whole = Progress(self._on_progress, **{str(part): 1 for part in range(count)})
+        updates = (functools.partial(whole.update, str(part)) for part in range(count))
+        return [Progress(update, **self._weights) for update in updates]
 
     def finish(self) -> None:
         if self._on_progress:

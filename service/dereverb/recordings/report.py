@@ -5,6 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
+from dereverb.dsp.clipping import ClipCounter
+from dereverb.dsp.loudness import Meter
 from dereverb.errors import DereverbWarning
 
 
@@ -39,6 +41,10 @@ class Levels:
     true_peak: float | None = None  # In dBTP.
     noise_floor: float | None = None  # In dBFS.
     clipped: float | None = None  # The share of the samples that are clipped.
+
+    @classmethod
+    def of(cls, meter: Meter, clips: ClipCounter | None = None) -> "Levels":
+        return cls(meter.loudness, meter.true_peak, meter.noise_floor, clips and clips.share)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """What the speech detector made of each frame of a recording: 4 MB for an hour."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,34 +14,38 @@ from dereverb.dsp.types import Samples
 _SMOOTHING_SECONDS = 0.06
 
 
+@dataclass(frozen=True)
+class SpeechFrames:
+    """The level of each frame of one channel, and whether it is speech."""
+
+    rate: float  # Frames in a second.
+    power: Samples  # K-weighted, after the method and before any gain.
+    likelihood: Samples  # Of speech.
+
+    @property
+    def times(self) -> NDArray[np.float64]:
+        """The frames' middles, in seconds."""
+        return (np.arange(len(self.power)) + 1 - OVERLAP / 2) / self.rate
+
+    def blocks(self, count: int) -> Flags:
+        """Returns whether there is speech in the middle of each of a meter's blocks."""
+        if not len(self.power):
+            return np.zeros(count, bool)
+        middles = (np.arange(count) + 0.5) / BLOCKS_PER_SECOND
+        return np.interp(middles, self.times, self.likelihood) > 0.5
+
+
 class SpeechLog:
+    """Collects the speech detector's output as a stream runs."""
+
     def __init__(self, framing: Framing) -> None:
-        self.frame_rate = framing.frame_rate
+        self._rate = framing.frame_rate
         self._data = bytearray()
 
     def add(self, frames: Samples) -> None:
         self._data += frames.tobytes()
 
-    @property
-    def times(self) -> NDArray[np.float64]:
-        """Of the frames' middles, in seconds."""
-        return (np.arange(len(self._frames)) + 1 - OVERLAP / 2) / self.frame_rate
-
-    @property
-    def power(self) -> Samples:
-        """K-weighted, after the method and before any gain."""
-        return self._frames[:, POWER].copy()
-
-    @property
-    def likelihood(self) -> Samples:
-        """Of speech."""
-        return moving_mean(self._frames[:, SPEECH], round(_SMOOTHING_SECONDS * self.frame_rate))
-
-    def speech_blocks(self, count: int) -> Flags:
-        """Whether there is speech in the middle of each of a meter's blocks."""
-        middles = (np.arange(count) + 0.5) / BLOCKS_PER_SECOND
-        return np.interp(middles, self.times, self.likelihood) > 0.5 if self._data else middles < 0
-
-    @property
-    def _frames(self) -> Samples:
-        return np.frombuffer(self._data, np.float32).reshape(-1, COLUMNS)
+    def frames(self) -> SpeechFrames:
+        logged = np.frombuffer(self._data, np.float32).reshape(-1, COLUMNS)
+        likelihood = moving_mean(logged[:, SPEECH], round(_SMOOTHING_SECONDS * self._rate))
+        return SpeechFrames(self._rate, logged[:, POWER].copy(), likelihood)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dereverb
-from dereverb.audio.read.own_format import own_format
+from dereverb.batch.corpus import probed
 from tests.support.jobs import finished, result, submit
 from tests.support.server import run
 from tests.support.sounds import RATE, read_bytes, room, wav_bytes
@@ -50,11 +50,9 @@ def pictures(path):
     ],
 )
 def test_a_format_is_told_by_its_content(audio, tmp_path, name, wanted, is_own):
-    with shutil.copy(audio / "found" / name, tmp_path / "misnamed.wav").open("rb") as file:
-        file.seek(7)
-        found, exact = own_format(file)
-        assert (found.name, exact) == (wanted, is_own)
-        assert file.tell() == 7
+    source = probed(shutil.copy(audio / "found" / name, tmp_path / "misnamed.wav"))
+    assert source.own_format.file_format.name == wanted
+    assert source.own_format.is_exact == is_own
 
 
 @pytest.mark.parametrize("name", ["book.m4b", "camera.mov", "recorder.webm"])

@@ -11,6 +11,7 @@ from dereverb.dsp.methods.studio import method
 from dereverb.dsp.methods.studio.filters import fit_filters
 from dereverb.options import Options
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
+from dereverb.recordings.probe import Request
 from tests.support.server import run
 from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, agreement_db, level_db, room, scene
 
@@ -114,7 +115,7 @@ def test_the_command_on_all_cores_gives_the_librarys_samples(tmp_path):
 @BUZZ_IS_NO_SPEECH
 def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path, layout):
     soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (6, 1)), RATE)
-    with Recording([path], Options(method="studio", layout=layout), print) as recording:
+    with Recording([path], Request(Options(method="studio", layout=layout)), print) as recording:
         budget = recording.memory_needed(18 * RATE)
     tracemalloc.start()
     dereverb.enhance_file(path, tmp_path / "out.wav", method="studio", layout=layout)
@@ -126,7 +127,9 @@ def test_it_takes_no_more_memory_than_the_server_sets_aside(tmp_path, layout):
 @pytest.mark.parametrize("seconds", [3, 18])
 def test_with_its_channels_kept_it_uses_most_of_what_is_set_aside(tmp_path, seconds):
     soundfile.write(path := tmp_path / "in.wav", np.tile(room(3.0, 4), (seconds // 3, 1)), RATE)
-    with Recording([path], Options(method="studio", keep_channels=True), print) as recording:
+    with Recording(
+        [path], Request(Options(method="studio", keep_channels=True)), print
+    ) as recording:
         budget = recording.memory_needed(seconds * RATE)
     tracemalloc.start()
     dereverb.enhance_file(path, tmp_path / "out.wav", method="studio", keep_channels=True)

@@ -9,11 +9,13 @@ from typing import BinaryIO
 import soundfile
 
 from dereverb.audio import riff
+from dereverb.audio.formats import FORMATS, WAV, OwnFormat
+from dereverb.audio.metadata import Metadata
 from dereverb.audio.pcm import LINEAR16, LINEAR24, Encoding, Format
 from dereverb.audio.read.source import Source, require_first_track, truncation_warning
 from dereverb.audio.seeking import FileView
 from dereverb.dsp.types import Samples
-from dereverb.errors import OnWarning
+from dereverb.errors import AudioError, OnWarning
 
 _SAMPLE_TYPES = {
     "PCM_S8": Encoding(1),
@@ -46,18 +48,32 @@ def read_encoded(
     file.seek(0)
     opening = file.read(1024)
     if opening[:4] in _FOR_LIBSNDFILE:
-        from dereverb.audio.read.tags import read_metadata  # FFmpeg is slow to load.
-
-        metadata = read_metadata(file, name)
         with suppress(soundfile.LibsndfileError):
             sound = cleanup.enter_context(_ForwardOnly(FileView(file), "r"))
             require_first_track(name, track)
             source = _read_with_libsndfile(sound, opening, name, warn)
+            metadata = _metadata_of(file, name)
             speakers = riff.speakers_in(metadata.channel_mask or 0, sound.channels)
-            return replace(source, metadata=metadata, speakers=speakers, states_speakers=True)
-    from dereverb.audio.read.tracks import read_tracks
+            is_flac = sound.format == "FLAC"
+            return replace(
+                source,
+                metadata=metadata,
+                speakers=speakers,
+                states_speakers=True,
+                own_format=OwnFormat(FORMATS["flac"] if is_flac else WAV, is_exact=is_flac),
+            )
+    from dereverb.audio.read.tracks import read_tracks  # FFmpeg is slow to load.
 
     return read_tracks(file, name, track, warn, cleanup)
+
+
+def _metadata_of(file: BinaryIO, name: str) -> Metadata:
+    from dereverb.audio.ffmpeg import open_media  # FFmpeg is slow to load.
+    from dereverb.audio.read.tags import read_metadata
+
+    with ExitStack() as cleanup, suppress(AudioError):  # Only libsndfile knows some kinds of file.
+        return read_metadata(open_media(file, name, cleanup), file, name)
+    return Metadata()
 
 
 def _read_with_libsndfile(

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from dereverb.audio.formats import WAV, OwnFormat
 from dereverb.audio.metadata import Metadata
 from dereverb.audio.pcm import Format
 from dereverb.dsp.types import Samples
@@ -23,6 +24,8 @@ class Source:
     has_video: bool = False
     declares_layout: bool = False  # Its `speakers` are a film's, and not a default label.
     states_speakers: bool = False  # A channel mask names them, and not only their number.
+    dubs: tuple["Source", ...] = ()  # A video's sound in its other languages, if they are wanted.
+    own_format: OwnFormat = OwnFormat(WAV, is_exact=True)  # noqa: RUF009  (It is immutable.)
 
 
 def truncation_warning(name: str, frames: int, sample_rate: int) -> DereverbWarning:

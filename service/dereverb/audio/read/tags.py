@@ -1,16 +1,14 @@
 """Reads a file's metadata: with FFmpeg, and then what that passes over. No damage costs audio."""
 
 import struct
-from contextlib import ExitStack
 from typing import BinaryIO
 
 import av
 from av.container import InputContainer
 
-from dereverb.audio.ffmpeg import is_cover, open_media, start_time_of, video_stream_of
+from dereverb.audio.ffmpeg import is_cover, start_time_of, video_stream_of
 from dereverb.audio.metadata import MAX_BYTES, Chapter, Cover, Metadata, as_text, is_stale
 from dereverb.audio.tags import flac, id3, id3_frames, matroska, mp4, ogg
-from dereverb.errors import AudioError
 
 _LATEST_CHAPTER = 1e6  # Seconds. Only damage gives a later one, and no muxer would take it.
 _AIFF_CHUNKS = (
@@ -28,24 +26,35 @@ _AIFF_CHUNKS = (
 _APE_FOOTER, _ID3V1_BYTES = struct.Struct("<8s4xII12x"), 128
 
 
-def read_metadata(file: BinaryIO, name: str, track: int = 0) -> Metadata:
+def read_metadata(container: InputContainer, file: BinaryIO, name: str, track: int = 0) -> Metadata:
+    """Reads a file's metadata. It uses up packets of `container`, so the sound needs another."""
     metadata = Metadata()
+    streams = container.streams
+    metadata.only_in_video += ["the subtitles"] * bool(streams.subtitles)
+    metadata.only_in_video += ["the attachments"] * bool(streams.attachments)
+    if video_stream_of(container) or metadata.only_in_video:
+        metadata.container = file, name
     try:
-        with ExitStack() as cleanup:
-            container = open_media(file, name, cleanup)
-            streams = container.streams
-            if video_stream_of(container) or streams.subtitles or streams.attachments:
-                metadata.container = file, name
-            _read_tags(container, track, metadata)
-            _read_chapters(container, metadata)
-            _read_own_scheme(file, container, track, metadata)
-            if not metadata.covers:
-                _read_covers(container, metadata)
-    except AudioError:  # Only libsndfile knows this kind of file.
-        pass
+        _read_tags(container, track, metadata)
+        _read_chapters(container, metadata)
+        _read_own_scheme(file, container, track, metadata)
+        if not metadata.covers:
+            _read_covers(container, metadata)
     except (av.FFmpegError, ValueError, ArithmeticError, struct.error):
         metadata.lost.append("damaged tags")
     return metadata
+
+
+def track_metadata(container: InputContainer, track: int, of_file: Metadata) -> Metadata:
+    """Returns what belongs to one more sound track. Its losses are named with the file's."""
+    stream = container.streams.audio[track]
+    detailed = of_file.languages.get(stream.index)
+    return Metadata(
+        track_tags=of_file.usable(stream.metadata),
+        track_flags=stream.disposition.value,
+        languages={-1: detailed} if detailed else {},
+        lost=of_file.lost,
+    )
 
 
 def _read_tags(container: InputContainer, track: int, metadata: Metadata) -> None:

@@ -1,6 +1,6 @@
 """Chooses among a container's sound tracks, and puts those that it takes side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import BinaryIO
@@ -10,15 +10,17 @@ import numpy as np
 import soxr
 from av.container import InputContainer
 
-from dereverb.audio.ffmpeg import open_media
+from dereverb.audio.ffmpeg import open_media, video_stream_of
+from dereverb.audio.read.own_format import own_format
 from dereverb.audio.read.source import Source, is_surround
 from dereverb.audio.read.stack import BufferedSource, stack
-from dereverb.audio.read.tags import read_metadata
+from dereverb.audio.read.tags import read_metadata, track_metadata
 from dereverb.audio.read.track import read_track
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning, OptionError
 from dereverb.options import MAX_MICS
 
+_MAX_LANGUAGES = 16  # Each is read by a decoder of its own.
 _SAME_DB = 30  # Tracks that agree this well are one.
 
 
@@ -32,53 +34,88 @@ def seconds_in(file: BinaryIO) -> float:
 
 
 def read_tracks(
-    file: BinaryIO, name: str, track: int | None, warn: OnWarning, cleanup: ExitStack
+    file: BinaryIO,
+    name: str,
+    track: int | None,
+    warn: OnWarning,
+    cleanup: ExitStack,
+    all_languages: bool = False,
 ) -> Source:
-    container = open_media(file, name, cleanup)
-    count = len(container.streams.audio)
-    if not count:
-        raise AudioError("unreadable_audio", f"{name} has no sound track. Give one that has.")
-    if track is not None and track >= count:
-        message = f"{name} has {count} sound track(s), so track must be from 0 to {count - 1}."
-        raise OptionError("invalid_option", message)
-    if track is not None or count == 1:
-        source = read_track(container, track or 0, name, warn)
-        return replace(source, metadata=read_metadata(file, name, track or 0))
+    """Opens the sound in the first track's language, or the one `track`.
 
-    readable = {}
-    for index in _in_one_language(container)[:MAX_MICS]:
-        # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
-        with suppress(AudioError):
-            readable[index] = read_track(open_media(file, name, cleanup), index, name, warn)
-    if not readable:
-        return read_track(container, 0, name, warn)
-    # Beside a film's surround mix, other tracks are other mixes of it, and not other speakers.
-    used = [index for index in readable if is_surround(readable[index])][:1] or list(readable)
-    sources, metadata = [readable[index] for index in used], read_metadata(file, name, used[0])
-    if passed_over := [str(index) for index in range(count) if index not in used]:
+    With `all_languages`, a video's sound in each other language is in the source's `dubs`.
+    """
+    with ExitStack() as probing:
+        container = open_media(file, name, probing)
+        count = len(container.streams.audio)
+        if not count:
+            raise AudioError("unreadable_audio", f"{name} has no sound track. Give one that has.")
+        if track is not None and track >= count:
+            message = f"{name} has {count} sound track(s), so track must be from 0 to {count - 1}."
+            raise OptionError("invalid_option", message)
+        languages = _by_language(container) if track is None else [[track]]
+        if not (all_languages and video_stream_of(container)):
+            del languages[1:]
+
+        def open_track(index: int) -> Source:
+            return read_track(open_media(file, name, cleanup), index, name, warn)
+
+        chosen = [found for indices in languages if (found := _usable(indices, open_track))]
+        if not chosen:
+            open_track(languages[0][0])  # This raises the reason.
+        source, *dubs = (_combined(list(each.values()), warn) for each in chosen)
+        first, *others = (min(each) for each in chosen)
+        file.seek(0)
+        source = replace(source, own_format=own_format(container, file.read(64)))
+        metadata = read_metadata(container, file, name, first)
+        for number, index in enumerate(others):
+            dubs[number] = replace(
+                dubs[number], metadata=track_metadata(container, index, metadata)
+            )
+
+    left_out = [index for index in range(count) if not any(index in each for each in chosen)]
+    if left_out and track is None:
         message = (
-            f"Sound track {', '.join(passed_over)} of {name} is another language or mix, or "
-            f"cannot be used, and was left out. Choose it with track={passed_over[0]}."
+            f"Sound track {', '.join(map(str, left_out))} of {name} is another language or mix, "
+            f"or cannot be used, and was left out. Choose it with track={left_out[0]}."
         )
         warn(DereverbWarning("tracks_left_out", message))
+    return replace(source, metadata=metadata, dubs=tuple(dubs))
+
+
+def _by_language(container: InputContainer) -> list[list[int]]:
+    """Groups the sound tracks by language. One that names none is taken to be in the first."""
+    named = [(each.language or "und").lower() for each in container.streams.audio]
+    first = next((each for each in named if each != "und"), "und")
+    groups: dict[str, list[int]] = {}
+    for index, language in enumerate(named):
+        groups.setdefault(first if language == "und" else language, []).append(index)
+    return list(groups.values())[:_MAX_LANGUAGES]
+
+
+def _usable(indices: list[int], open_track: Callable[[int], Source]) -> dict[int, Source]:
+    """Opens those of one language's tracks that belong in its mix."""
+    readable = {}
+    for index in indices[:MAX_MICS]:
+        # A track may be in a codec that FFmpeg lacks, as a phone's spatial one is.
+        with suppress(AudioError):
+            readable[index] = open_track(index)
+    # Beside a film's surround mix, other tracks are other mixes of it, and not other speakers.
+    used = [index for index in readable if is_surround(readable[index])][:1] or list(readable)
+    return {index: readable[index] for index in used}
+
+
+def _combined(sources: list[Source], warn: OnWarning) -> Source:
+    """Puts the channels of several tracks side by side, at the highest of their rates."""
     if len(sources) == 1:
-        return replace(sources[0], metadata=metadata)
+        return sources[0]
     has_video = sources[0].has_video
     is_wide = sum(source.format.channels for source in sources) > MAX_MICS
     rate = max(source.format.sample_rate for source in sources)
     sources = [_conformed(source, rate, is_wide) for source in sources]
     stacked = stack([BufferedSource(source) for source in sources])
     blocks = _told_if_they_differ(stacked, sources[0].format.channels, warn)
-    return replace(
-        stacked, blocks=blocks, has_video=has_video, tracks=len(sources), metadata=metadata
-    )
-
-
-def _in_one_language(container: InputContainer) -> list[int]:
-    """That of the first track. An unnamed language is taken to be the same."""
-    languages = [(each.language or "und").lower() for each in container.streams.audio]
-    first = next((each for each in languages if each != "und"), "und")
-    return [index for index, each in enumerate(languages) if each in ("und", first)]
+    return replace(stacked, blocks=blocks, has_video=has_video, tracks=len(sources))
 
 
 def _conformed(source: Source, rate: int, to_mono: bool) -> Source:

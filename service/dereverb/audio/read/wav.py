@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from dereverb.audio.formats import WAV, OwnFormat
 from dereverb.audio.live.raw import RawDecoder
 from dereverb.audio.metadata import MAX_BYTES, Metadata
 from dereverb.audio.pcm import Encoding, Format, PcmDecoder
@@ -79,7 +80,13 @@ def read_wav(
             metadata = wav_tags.read(carried, source.format.sample_rate, source.frames or 0)
         else:
             metadata.lost.append("the WAV's chunks")
-    return replace(source, metadata=metadata, speakers=header.speakers, states_speakers=True)
+    return replace(
+        source,
+        metadata=metadata,
+        speakers=header.speakers,
+        states_speakers=True,
+        own_format=OwnFormat(WAV, is_exact=True),
+    )
 
 
 def _carried(chunks: list[Chunk]) -> list[Chunk]:

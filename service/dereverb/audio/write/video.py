@@ -24,18 +24,17 @@ _TEXT_SUBTITLES = "subrip", "srt", "ass", "ssa", "webvtt", "mov_text", "text"
 
 
 class CopiedStreams:
-    """For a format that holds none of them, it only names in `metadata.lost` what is left out."""
+    """The streams that a video format takes over from the input. Another format takes none."""
 
     def __init__(self, metadata: Metadata, file_format: FileFormat, cleanup: ExitStack) -> None:
-        self._metadata, self._format = metadata, file_format
-        self._source = metadata.container and open_media(*metadata.container, cleanup)
+        self._metadata = metadata
+        self._format = file_format
+        self._source = None
+        if metadata.container and file_format.holds_video:
+            self._source = open_media(*metadata.container, cleanup)
         self._copies: dict[int, Callable[[Packet], Packet | None]] = {}
         self._packets: Iterator[Packet] = iter(())
         self._next: Packet | None = None
-        if self._source and not file_format.holds_video:
-            metadata.lost += ["the subtitles"] * bool(self._source.streams.subtitles)
-            metadata.lost += ["the attachments"] * bool(self._source.streams.attachments)
-            self._source = None
 
     def add_video(self, output: OutputContainer) -> None:
         if not (self._source and (video := video_stream_of(self._source))):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import BinaryIO, Protocol
 
 import numpy as np
@@ -48,15 +48,14 @@ def _open(file: BinaryIO, target: Target) -> Writer:
         ]
     if kind == RAW and not metadata.is_empty:
         metadata.lost.append("the tags")
+    if not kind.holds_video:
+        metadata.lost += metadata.only_in_video
     if not kind.codec:
         metadata.lose_originals("wav", "id3")
-        if metadata.container or metadata.track_flags:
+        if metadata.track_flags:
             from dereverb.audio.write.tags import name_lost_flags  # FFmpeg is slow to load.
-            from dereverb.audio.write.video import CopiedStreams
 
-            name_lost_flags(metadata.track_flags or 0, kind, metadata)
-            with ExitStack() as cleanup:
-                CopiedStreams(metadata, kind, cleanup)
+            name_lost_flags(metadata.track_flags, kind, metadata)
         return _RawWriter(file, target.pcm_format) if kind == RAW else _WavWriter(file, target)
     if not can_seek(file):
         message = f"{kind.name.upper()} cannot go into a pipe. Use WAV, or a file."

@@ -98,9 +98,8 @@ class Attempt:
 
     async def _enhance(self) -> Report:
         job, resources, request = self._job, self._resources, self._job.request()
-        task = Enhancement.of(
-            request.names, UploadQuery.parse(request.query), resources.settings
-        ).run
+        query = UploadQuery.parse(request.query)
+        task = Enhancement.of(request.names, query, resources.settings, measures=True).run
         remove_partial_files([job.result])
         with contextlib.ExitStack() as cleanup:
             files: list[BinaryIO] = [

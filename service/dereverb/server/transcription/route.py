@@ -7,6 +7,7 @@ from fastapi import APIRouter, Request, Response
 from dereverb.audio.formats import WAV
 from dereverb.audio.pcm import LINEAR16
 from dereverb.options import FOR_TRANSCRIPTION, Options
+from dereverb.recordings import probe
 from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
@@ -75,10 +76,9 @@ def _recognise(task: Task, request: Request) -> Response:
 
     async def answer(upload: Upload) -> Response:
         recogniser.check(task, upload)
-        names, settings = upload.body.names, upload.resources.settings
-        audio, report = await upload.enhance(
-            Enhancement(names, options, WAV, LINEAR16, settings, keeps_tags=False)
-        )
+        wanted = probe.Request(options, WAV, LINEAR16, keeps_tags=False, measures=False)
+        enhancement = Enhancement(upload.body.names, wanted, upload.resources.settings)
+        audio, report = await upload.enhance(enhancement)
         response = await recogniser.recognise(task, audio, upload)
         response.headers.update(report_headers(report))
         return response

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from dereverb.audio.formats import FORMATS_AND_SAME, FileFormat
-from dereverb.audio.pcm import ENCODINGS, Encoding
+from dereverb.audio.formats import FORMATS_AND_SAME
+from dereverb.audio.pcm import ENCODINGS
 from dereverb.audio.read.tracks import seconds_in
 from dereverb.audio.write.media import MAX_BITS_PER_SECOND
 from dereverb.dsp.types import Samples
 from dereverb.errors import writing
-from dereverb.options import Options
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
-from dereverb.recordings.passes import spooled_copies
+from dereverb.recordings.pipeline import spooled_copies
+from dereverb.recordings.probe import Request
 from dereverb.recordings.report import Report
 from dereverb.server.background.tasks import Context
 from dereverb.server.capacity.admission import check_channels
@@ -39,17 +39,17 @@ class Enhancement:
     """Its tasks take the inputs as their first files, and `run` takes the output as its last."""
 
     names: Sequence[str]
-    options: Options
-    file_format: FileFormat
-    encoding: Encoding | None
+    request: Request
     settings: Settings
-    keeps_tags: bool = True
-    measures: bool = True
 
     @classmethod
-    def of(cls, names: Sequence[str], query: UploadQuery, settings: Settings) -> "Enhancement":
+    def of(
+        cls, names: Sequence[str], query: UploadQuery, settings: Settings, measures: bool
+    ) -> "Enhancement":
         encoding = ENCODINGS[query.output_encoding] if query.output_encoding else None
-        return cls(names, options_in(query), FORMATS_AND_SAME[query.format], encoding, settings)
+        file_format = FORMATS_AND_SAME[query.format]
+        request = Request(options_in(query), file_format, encoding, measures=measures)
+        return cls(names, request, settings)
 
     def run(self, context: Context) -> Report:
         *inputs, output = context.files
@@ -61,7 +61,7 @@ class Enhancement:
             context.claim(needs.scratch)
             return frames
 
-        def on_block(block: Samples, _: Samples) -> None:
+        def on_input(block: Samples) -> None:
             nonlocal claimed, seen
             seen += len(block)
             self._check_length(seen / rate)
@@ -70,23 +70,16 @@ class Enhancement:
 
         with writing("the result"), self._open(inputs, context) as recording:
             rate = recording.plan.sample_rate
-            self._check_length((recording.source.frames or 0) / rate)
-            claimed = claim(recording.source.frames or 0)
-            return recording.enhance_into(
-                output,
-                self.file_format,
-                self.encoding,
-                on_block,
-                context.on_progress,
-                self.keeps_tags,
-                self.measures,
-            )
+            promised = recording.probe.source.frames or 0
+            self._check_length(promised / rate)
+            claimed = claim(promised)
+            return recording.enhance_into(output, context.on_progress, on_input)
 
     def store(self, copies: Sequence[Path], context: Context) -> Needs:
         """Refuses what `run` would at its start. Otherwise it copies the inputs, for a job."""
         with self._open(context.files, context) as recording:
             rate = recording.plan.sample_rate
-            frames = recording.source.frames or math.ceil(
+            frames = recording.probe.source.frames or math.ceil(
                 rate * max(map(seconds_in, context.files))
             )
             self._check_length(frames / rate)
@@ -102,7 +95,7 @@ class Enhancement:
 
     def _open(self, inputs: Sequence[BinaryIO], context: Context) -> Recording:
         context.claim(Need(MEMORY, "enhancing", len(inputs) * BYTES_PER_INPUT))
-        return Recording(list(zip(inputs, self.names, strict=True)), self.options, lambda _: None)
+        return Recording(list(zip(inputs, self.names, strict=True)), self.request, lambda _: None)
 
     def _check_length(self, seconds: float) -> None:
         if seconds > (limit := self.settings.max_duration_seconds) + 1e-6:
@@ -114,19 +107,20 @@ class Enhancement:
 
     def _needs(self, recording: Recording, inputs: Sequence[BinaryIO], frames: int) -> Needs:
         """At most, for this much input. The result may carry the input's video and covers."""
-        plan, source = recording.plan, recording.source
+        plan = recording.plan
+        source = recording.probe.source
         check_channels(source.format.channels, self.settings)
         channel_seconds = math.ceil(frames / plan.sample_rate + 1) * plan.output_channels
-        file_format = recording.resolve(self.file_format)
+        file_format = recording.probe.target.file_format
         if file_format.is_lossy:
             result = channel_seconds * MAX_BITS_PER_SECOND // 6  # A third more, as the rate varies.
         else:
-            width = max((self.encoding or source.format.encoding).width, 2)
+            width = max(recording.probe.target.pcm_format.encoding.width, 2)
             result = channel_seconds * plan.output_rate * width
         if file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
         else:
             result += 2 * source.metadata.size
-        spooled = 4 * channel_seconds * plan.output_rate * spooled_copies(plan.options)
+        spooled = 4 * channel_seconds * plan.output_rate * spooled_copies(plan)
         memory = Need(MEMORY, "enhancing", recording.memory_needed(frames))
         return Needs(memory, Need(DISK, "result", result + spooled), result)

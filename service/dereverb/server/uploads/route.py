@@ -52,7 +52,8 @@ def enhancement_of(upload: Upload, query: UploadQuery) -> Enhancement:
         name = upload.body.fields[0][0][:40]
         message = f"The form has a text field {name!r}. Options go in the query string."
         raise Refusal("invalid_request", message)
-    return Enhancement.of(upload.body.names, query, upload.resources.settings)
+    # An upload's answer gives no levels.
+    return Enhancement.of(upload.body.names, query, upload.resources.settings, measures=False)
 
 
 class _OpenFileResponse(Response):

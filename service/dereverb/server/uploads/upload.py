@@ -4,7 +4,7 @@ import asyncio
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, BinaryIO, TypeVar
 
 from starlette.requests import ClientDisconnect, Request
@@ -38,7 +38,6 @@ class Upload:
         return done
 
     async def enhance(self, enhancement: Enhancement) -> tuple[BinaryIO, Report]:
-        enhancement = replace(enhancement, measures=False)  # An upload's answer gives no levels.
         with writing("the result"):
             output = temporary_file(self.cleanup)
         report, cpu_seconds = await self.run(enhancement.run, [*self.body.files, output])

@@ -4,7 +4,7 @@ Powers are K-weighted, for each 100 ms, before and after the method.
 """
 
 import bisect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -109,6 +109,17 @@ def _is_unbroken(before: Samples) -> bool:
 
 def _is_erased(before: Samples, after: Samples) -> bool:
     return bool(np.mean(after < _ERASED * before) > 0.5 and after.sum() < _ERASED * before.sum())
+
+
+def merged(spans: Iterable[Span], seconds: float) -> list[Span]:
+    """Returns the spans in order, joined where they meet, and cut at the recording's end."""
+    joined: list[Span] = []
+    for start, end in sorted(span for span in spans if span[0] < seconds):
+        if joined and start <= joined[-1][1]:
+            start, earlier_end = joined.pop()
+            end = max(end, earlier_end)
+        joined.append((start, min(end, seconds)))
+    return joined
 
 
 def outside(spans: Sequence[Span], times: NDArray[np.float64]) -> Flags:

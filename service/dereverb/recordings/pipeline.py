@@ -1,0 +1,169 @@
+"""The steps that every recording goes through, by every route.
+
+| Step | Takes | Returns |
+|---|---|---|
+| `probe` | The files and the options | A `Track` for each sound track of the output |
+| `analyse` | A track, which it runs through the method | An `Analysis` |
+| `decide` | That and the options | The `Decisions` |
+| `render` | Those and the method's output, from a spool | The output |
+| `report` | The analysis, the decisions and the output's levels | A `Report` |
+
+When there is nothing to decide, the method's output is written as it comes, with no spool.
+"""
+
+import heapq
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+
+from dereverb.dsp.clipping import ClipCounter
+from dereverb.dsp.loudness import Meter
+from dereverb.dsp.types import Samples
+from dereverb.engine.plan import METHODS, Plan
+from dereverb.errors import OnWarning
+from dereverb.recordings import spans
+from dereverb.recordings.analyse import WARM_START_SECONDS, Analysis, analyse, warm_starts
+from dereverb.recordings.decide import Decisions, decide, needs_second_pass
+from dereverb.recordings.loudness import Normaliser
+from dereverb.recordings.progress import OnProgress, Progress
+from dereverb.recordings.render import render
+from dereverb.recordings.report import Levels, Report
+from dereverb.recordings.spool import spooling
+from dereverb.recordings.track import Track
+
+Write = Callable[[Samples, int], object]  # Takes (samples, channels), and their track's number.
+
+
+def spooled_copies(plan: Plan) -> int:
+    """Returns how many times over the output waits in temporary files, as floats."""
+    if not needs_second_pass(plan.options):
+        return 0
+    return 1 + bool(plan.options.bypass) + (plan.options.loudness is not None)
+
+
+def progress_of(track: Track, on_progress: OnProgress | None, aligns: bool = False) -> Progress:
+    """Weighs each step by its rough share of the time."""
+    plan = track.plan
+    opening = min(WARM_START_SECONDS * plan.sample_rate / track.frames, 1) if track.frames else 0.05
+    return Progress(
+        on_progress,
+        alignment=aligns * 0.2 * opening,
+        warm_start=warm_starts(plan) * opening,
+        enhancement=1,
+        loudness=0.15 * (plan.options.loudness is not None),
+        rendering=0.1 * needs_second_pass(plan.options),
+    )
+
+
+def enhance_tracks(
+    tracks: Sequence[Track], write: Write, measures: bool, warn: OnWarning, progress: Progress
+) -> Report:
+    """Enhances the tracks, and writes them in step. Returns the first one's report.
+
+    Measuring takes time, so unless it `measures`, the report may lack its levels.
+    """
+    if len(tracks) == 1 and not needs_second_pass(tracks[0].plan.options):
+        return _enhance_in_one_pass(tracks[0], write, measures, warn, progress)
+    with ExitStack() as cleanup:
+        spooled = [
+            _SpooledTrack(track, measures, warn, its_progress, cleanup)
+            for track, its_progress in zip(tracks, progress.split(len(tracks)), strict=True)
+        ]
+        timed = (each.timed_output(number) for number, each in enumerate(spooled))
+        for _, number, samples in heapq.merge(*timed, key=lambda piece: piece[0]):
+            write(samples, number)
+        return spooled[0].report()
+
+
+def _enhance_in_one_pass(
+    track: Track, write: Write, measures: bool, warn: OnWarning, progress: Progress
+) -> Report:
+    clips = ClipCounter(track.plan.output_channels)
+
+    def sink(enhanced: Samples, _: Samples) -> None:
+        if measures:
+            clips.add(enhanced)
+        write(enhanced, 0)
+
+    may_erase = METHODS[track.plan.method].tells_voices_apart
+    analysis = analyse(track, sink, measures or may_erase, warn, progress)
+    decisions = decide(analysis, track.plan)
+    for warning in decisions.warnings:
+        warn(warning)
+    return _report(track, analysis, decisions, replace(analysis.enhanced, clipped=clips.share))
+
+
+class _SpooledTrack:
+    """A track that has been analysed and decided on, and waits in a spool to be rendered."""
+
+    def __init__(
+        self, track: Track, measures: bool, warn: OnWarning, progress: Progress, cleanup: ExitStack
+    ) -> None:
+        plan = track.plan
+        self._track = track
+        self._measures = measures
+        self._progress = progress
+        self._spool = cleanup.enter_context(
+            spooling(plan.output_channels * (1 + bool(plan.options.bypass)))
+        )
+        self._analysis = analyse(track, self._hold, True, warn, progress)
+        self._decisions = decide(self._analysis, plan)
+        self._warn = warn
+        self._normaliser = None
+        if plan.options.loudness is not None:
+            self._normaliser = Normaliser(plan, track.output_speakers, warn, progress, track.codec)
+        self._meter = Meter(plan.output_rate, plan.output_channels, track.output_speakers)
+        self._clips = ClipCounter(plan.output_channels)
+
+    def timed_output(self, number: int) -> Iterator[tuple[float, int, Samples]]:
+        """Yields each piece of the output, after its start in seconds and the track's number."""
+        plan = self._track.plan
+        pieces = render(self._held(), self._decisions, plan)
+        position = 0
+        for piece in self._normaliser.run(pieces) if self._normaliser else pieces:
+            if self._measures:
+                self._meter.add(piece)
+                self._clips.add(piece)
+            yield position / plan.output_rate, number, piece
+            position += len(piece)
+            self._progress.update("rendering", position / max(self._spool.frames, 1))
+        for warning in self._decisions.warnings:
+            self._warn(warning)
+
+    def report(self) -> Report:
+        decoded = self._normaliser and self._normaliser.decoded
+        output = Levels.of(decoded or self._meter, self._clips)
+        return _report(self._track, self._analysis, self._decisions, output)
+
+    def _hold(self, enhanced: Samples, dry: Samples) -> None:
+        has_dry = self._track.plan.options.bypass
+        self._spool.write(np.hstack([enhanced, dry]) if has_dry else enhanced)
+
+    def _held(self) -> Iterator[tuple[Samples, Samples]]:
+        channels = self._track.plan.output_channels
+        return ((block[:, :channels], block[:, channels:]) for block in self._spool.read())
+
+
+def _report(track: Track, analysis: Analysis, decisions: Decisions, output: Levels) -> Report:
+    bypassed = spans.merged(decisions.bypassed, analysis.seconds)
+    is_counted = spans.blocks_outside([*bypassed, *decisions.removed], len(analysis.before))
+    is_counted &= analysis.is_speech
+    removed_db = None
+    if is_counted.any():
+        before = analysis.before[is_counted].sum() + 1e-30
+        after = analysis.after[is_counted].sum() + 1e-30
+        removed_db = float(10 * np.log10(before / after))
+    return Report(
+        method=analysis.method,
+        mics=track.plan.mics,
+        seconds=analysis.seconds,
+        warnings=(),
+        layout=analysis.layout,
+        input=analysis.input,
+        output=output,
+        removed_db=removed_db,
+        bypassed=tuple(bypassed),
+        removed=tuple(decisions.removed),
+    )

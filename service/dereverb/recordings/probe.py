@@ -1,0 +1,175 @@
+"""Opens a recording's files once, and checks them against the options and the output's format."""
+
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import BinaryIO
+
+from dereverb.audio.formats import SAME, WAV, FileFormat
+from dereverb.audio.metadata import Metadata
+from dereverb.audio.pcm import Encoding, Format
+from dereverb.audio.read.detect import open_source
+from dereverb.audio.read.source import Source, is_surround
+from dereverb.audio.read.wav import read_raw
+from dereverb.audio.write.target import Target
+from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
+from dereverb.errors import AudioError, DereverbWarning, OnWarning
+from dereverb.options import MAX_MICS, Options
+from dereverb.recordings.merge import MergedFiles
+from dereverb.recordings.track import Track
+
+Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to make of a recording."""
+
+    options: Options
+    file_format: FileFormat = WAV
+    encoding: Encoding | None = None  # The output's sample type, if it is not the input's.
+    raw: Format | None = None  # The input's format, if it has no header.
+    threads: int = 1
+    keeps_tags: bool = True
+    measures: bool = True  # The report gives levels, which takes time.
+
+
+@dataclass(frozen=True)
+class Probe:
+    """What a recording is, and what will be written. None of its sound has been taken yet."""
+
+    source: Source
+    tracks: Sequence[Track]
+    target: Target
+    unaligned: MergedFiles | None  # Several files of one array, which must first be lined up.
+
+
+def probe(inputs: Sequence[Input], request: Request, warn: OnWarning, cleanup: ExitStack) -> Probe:
+    """Opens one file, or one for each microphone. What must be closed is left with `cleanup`.
+
+    Raises:
+        AudioError: An input cannot be read, or the inputs do not belong together.
+        OptionError: An option does not fit the audio.
+    """
+    if not inputs:
+        raise AudioError("unreadable_audio", "There is no input. Give at least one file.")
+    opened = [_open(each, request, warn, cleanup) for each in inputs]
+    sources = [source for source, _ in opened]
+    merged = MergedFiles(sources, warn) if len(sources) > 1 else None
+    source = merged.source if merged else sources[0]
+    if not request.keeps_tags:
+        source = replace(source, metadata=Metadata())
+    options = _as_declared(source, request.options)
+    plan = Plan.make(source.format.sample_rate, source.format.channels, options)
+    plan = replace(plan, threads=request.threads)
+    target = _target(source, plan, _output_format(sources[0], request, warn), request.encoding)
+    if options.layout == "surround" and source.declares_layout:
+        message = (
+            f"{source.name} declares surround sound, so its centre is taken for the dialogue. "
+            "For microphones, set layout=array."
+        )
+        warn(DereverbWarning("surround_sound", message))
+    track = _track(source, plan, target, opened[0][1])
+    return Probe(source, [track], target, None if plan.has_parties else merged)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turns the operating system's refusal to read into an `AudioError`."""
+    try:
+        yield
+    except OSError as error:
+        message = f"Cannot read {name}: {error.strerror}. Check the path."
+        raise AudioError("unreadable_audio", message) from None
+
+
+def _open(
+    given: Input, request: Request, warn: OnWarning, cleanup: ExitStack
+) -> tuple[Source, BinaryIO]:
+    name = str(given) if isinstance(given, Path) else given[1]
+    with reading(name):
+        file = cleanup.enter_context(given.open("rb")) if isinstance(given, Path) else given[0]
+        if request.raw:
+            return read_raw(file, name, request.raw, warn), file
+        return open_source(file, name, warn, cleanup, request.options.track), file
+
+
+def _as_declared(source: Source, options: Options) -> Options:
+    """Lets the file say what its channels are, where the options leave that open."""
+    if options.layout not in ("auto", "surround") or options.mics or options.playback:
+        return options
+    if is_surround(source):
+        speakers = source.speakers
+        rest = (channel for channel, name in enumerate(speakers) if name not in ("FC", "LFE"))
+        mics = speakers.index("FC"), *rest
+        return options.model_copy(update={"layout": "surround", "mics": mics[:MAX_MICS]})
+    is_separate = source.tracks > 1 and options.layout == "auto"
+    return options.model_copy(update={"layout": "separate"}) if is_separate else options
+
+
+def _output_format(first: Source, request: Request, warn: OnWarning) -> FileFormat:
+    if request.file_format != SAME:
+        return request.file_format
+    found, is_exact = first.own_format
+    if not is_exact:
+        message = (
+            f"The format of {first.name} cannot be written, so the result is "
+            f"{found.name}, which is the nearest that can. Name a format to choose another."
+        )
+        warn(DereverbWarning("format_changed", message))
+    return found
+
+
+def _stated_speakers(source: Source, plan: Plan) -> tuple[str, ...]:
+    """Returns the loudspeakers that the input or the user states. A codec's default is no word."""
+    is_stated = source.states_speakers or source.declares_layout
+    return source.speakers if is_stated or plan.options.layout == "surround" else ()
+
+
+def _target(
+    source: Source, plan: Plan, file_format: FileFormat, encoding: Encoding | None
+) -> Target:
+    pcm_format = Format(plan.output_rate, plan.output_channels, encoding or source.format.encoding)
+    frames = source.frames and source.frames * plan.output_rate // plan.sample_rate
+    # A lossy codec would filter an LFE, and a recorder may label its microphones as 5.1.
+    is_film = plan.options.layout == "surround" or source.declares_layout
+    is_labelled = plan.options.keep_channels and (is_film or not file_format.is_lossy)
+    speakers = _stated_speakers(source, plan) if is_labelled else ()
+    return Target(file_format, pcm_format, frames, speakers, source.metadata, source.format)
+
+
+def _track(source: Source, plan: Plan, target: Target, file: BinaryIO) -> Track:
+    codec = None
+    if target.file_format.is_lossy:
+        from dereverb.audio.write.media import as_decoded  # FFmpeg is slow to load.
+
+        codec = functools.partial(as_decoded, target)
+    return Track(
+        plan=plan,
+        blocks=_blocks(source),
+        frames=source.frames,
+        share_read=functools.partial(_share_read, source, file),
+        speakers=_stated_speakers(source, plan),
+        is_float=source.format.encoding.is_float,
+        codec=codec,
+    )
+
+
+def _blocks(source: Source) -> Iterator[Samples]:
+    with reading(source.name):
+        yield from source.blocks
+
+
+def _share_read(source: Source, file: BinaryIO, frames: int) -> float:
+    """Goes by the place in the file where the length is not known. A pipe has neither."""
+    if source.frames:
+        return min(frames / source.frames, 1)
+    try:
+        descriptor = file.fileno()
+        return min(os.lseek(descriptor, 0, os.SEEK_CUR) / os.fstat(descriptor).st_size, 1)
+    except (OSError, ZeroDivisionError):
+        return 0
