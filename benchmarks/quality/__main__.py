@@ -100,7 +100,7 @@ def _save(figure: Figure, path: Path) -> str:
 def main() -> None:
     learned = report.clips, report.network, report.whisper, report.front_ends, report.loudspeaker
     conversations = report.two_rooms, report.voice_behind, report.walking, report.buzz
-    publishing = report.levels, report.levelled_words, report.music
+    publishing = report.levels, report.levelled_words, report.restored_level, report.music
     untrained = scores, noise, motion, convergence, recordings
     parts = {part.__name__: part for part in (*learned, *conversations, *publishing, *untrained)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -115,7 +115,7 @@ def main() -> None:
     )
     parser.add_argument("--output", type=Path, default=Path("build/quality"), help="for the plots")
     parser.add_argument(
-        "--music", type=Path, nargs="+", default=[], help="folders of jingles or applause"
+        "--music", type=Path, nargs="+", default=[], help="folders of music, applause or noise"
     )
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     arguments = parser.parse_args()

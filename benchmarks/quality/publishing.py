@@ -1,11 +1,11 @@
-"""`auto_gain` and `bypass=auto`. Each measurement is a function of the audio folder and a `Case`.
+"""Levels and `bypass=auto`. Each measurement is a function of the audio folder and a `Case`.
 
 A case's system is a method, with ", live" after it for a `Stream`.
 """
 
 import asyncio
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -24,7 +24,9 @@ from dereverb.dsp.leveling import TARGET_LUFS
 
 _LEVELS = -55, -45, -35, -25, -15  # dBFS.
 _COMMANDS, _COMMAND_SECONDS, _COMMAND_LEVEL = 10, 1.3, -49
-_JINGLE_SECONDS = 5, 8, 12
+_JINGLE_SECONDS = 4, 6, 9
+_STING_SECONDS = 1.5, 2, 3
+_EXCERPTS = 60
 _SOUNDS = "*.ogg", "*.opus", "*.flac", "*.wav"
 
 
@@ -118,7 +120,50 @@ def commands_heard(folder: Path, case: Case) -> tuple[int, int]:
     return counts[0], counts[1]
 
 
-def jingles(folder: Path, case: Case) -> tuple[int, int, int]:
+def level_change(folder: Path, case: Case) -> tuple[float, float]:
+    """Returns, in LU, the most that a far talker's loudness changes, and the gap to a near one."""
+    scene = situations.build(folder, "far")
+    alone = [
+        loudness(run(case.system, scene.samples[turn, :1])) - loudness(scene.samples[turn, 0])
+        for turn in scene.turns
+    ]
+    widened = []
+    for number in range(len(two_talkers.GUESTS)):
+        scene = two_talkers.two_rooms(folder, number)
+        is_guest = np.zeros(len(scene.samples), bool)
+        for turn in scene.turns:
+            is_guest[turn] = True
+        sounds = scene.samples[:, 0], run(case.system, scene.samples)
+        before, after = (loudness(each[~is_guest]) - loudness(each[is_guest]) for each in sounds)
+        widened.append(after - before)
+    return max(alone, key=abs), max(widened, key=abs)
+
+
+def stings(folder: Path, case: Case) -> tuple[int, int, int]:
+    """Measures as `jingles` does, with shorter excerpts."""
+    return jingles(folder, case, _STING_SECONDS)
+
+
+def lines_over_music(folder: Path, case: Case) -> tuple[int, int]:
+    """Returns how many lines of 1.5 s are spoken over music at their level, and how many pass."""
+    scene = situations.build(folder, "near", 25, "speech-test")
+    harmed = []
+    for number, music in enumerate(_excerpts(Path(case.scene), np.random.default_rng(1), [8])):
+        turn = scene.turns[number % len(scene.turns)]
+        start = turn.start + _first_word(scene.reference[turn])
+        line = slice(start, start + 3 * RATE // 2)
+        before = 3 * RATE
+        sound = np.resize(music, 8 * RATE) * LEVEL / music.std() * 10 ** (-(number % 3) * 4 / 20)
+        sound[before:][: 3 * RATE // 2] += scene.samples[line, 0]
+        is_kept = _bypassed(np.concatenate([sound, scene.samples[turn, 0]]), case.system)
+        is_word = _words(scene.reference[line])
+        harmed.append((is_kept[before:][: len(is_word)] & is_word).sum() > RATE // 5)
+    return len(harmed), int(sum(harmed))
+
+
+def jingles(
+    folder: Path, case: Case, lengths: Sequence[float] = _JINGLE_SECONDS
+) -> tuple[int, int, int]:
     """Each sound in the folder `case.scene` is put between two utterances, at about their level.
 
     Returns how many were put in, how many of those were bypassed for over 80% of their length,
@@ -126,7 +171,7 @@ def jingles(folder: Path, case: Case) -> tuple[int, int, int]:
     """
     random, found, harmed = np.random.default_rng(0), [], 0
     spoken = [situations.build(folder, room, 25, "speech-test") for room in ("near", "far")]
-    for number, jingle in enumerate(_excerpts(Path(case.scene), random)):
+    for number, jingle in enumerate(_excerpts(Path(case.scene), random, lengths)):
         scene = spoken[number % 2]
         turns = [scene.turns[(2 * number + n) % len(scene.turns)] for n in range(2)]
         first, second = (scene.samples[turn, 0] for turn in turns)
@@ -168,17 +213,19 @@ def _bypassed(samples: np.ndarray, method: str) -> np.ndarray:
     return is_kept
 
 
-def _excerpts(folder: Path, random: np.random.Generator, count: int = 40) -> Iterator[np.ndarray]:
-    """From parts that are not silent. A short clip is taken whole."""
+def _excerpts(
+    folder: Path, random: np.random.Generator, lengths: Sequence[float]
+) -> Iterator[np.ndarray]:
+    """Yields a part of each sound that is nowhere silent. A short clip is taken whole."""
     paths = sorted(path for pattern in _SOUNDS for path in folder.rglob(pattern))
-    for path in paths[:count]:
+    for number, path in enumerate(paths[:_EXCERPTS]):
         sound = _read(path)
-        for number in range(max(count // len(paths), 1) if len(sound) > 30 * RATE else 1):
-            size = min(_JINGLE_SECONDS[number % len(_JINGLE_SECONDS)] * RATE, len(sound))
-            start = random.integers(len(sound) - size + 1)
-            excerpt = sound[start : start + size].copy()
+        size = min(round(lengths[number % len(lengths)] * RATE), len(sound))
+        starts = random.integers(len(sound) - size + 1, size=10)
+        for excerpt in (sound[start : start + size] for start in starts):
             if min(part.std() for part in np.array_split(excerpt, 5)) > 0.1 * sound.std():
-                yield excerpt
+                yield excerpt.copy()
+                break
 
 
 def _read(path: Path) -> np.ndarray:

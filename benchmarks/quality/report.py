@@ -127,11 +127,21 @@ def levelled_words(measure: Measure, _: Path) -> str:
 
 def music(measure: Measure, _: Path, folders: Iterable[Path] = ()) -> str:
     cases = [Case(str(folder), system) for folder in folders for system in _NETWORKS]
-    kept = measure(publishing.jingles, cases)
+    text = ""
+    for experiment in (publishing.jingles, publishing.stings) if cases else ():
+        kept = grid(measure(experiment, cases), "{0[1]} of {0[0]}, and speech in {0[2]}".format)
+        text += f"bypass=auto: {experiment.__name__} kept\n\n{kept}\n"
+    if cases:
+        lines = grid(measure(publishing.lines_over_music, cases), "{0[1]} of {0[0]}".format)
+        text += f"Lines over them that are bypassed\n\n{lines}\n"
     speech = measure(publishing.speech_bypassed, (Case("speech", system) for system in _NETWORKS))
-    found = grid(kept, "{0[1]} of {0[0]}, and speech taken in {0[2]}".format) if kept else ""
-    harmed = grid(speech, "{0[1]} of {0[0]}".format)
-    return f"bypass=auto: sounds found\n\n{found}\nClips in which speech is bypassed\n\n{harmed}"
+    return f"{text}Clips in which speech is bypassed\n\n{grid(speech, '{0[1]} of {0[0]}'.format)}"
+
+
+def restored_level(measure: Measure, _: Path) -> str:
+    changes = measure(publishing.level_change, (Case("far", system) for system in _NETWORKS))
+    cell = "{0[0]:+.1f}; {0[1]:+.1f}".format
+    return f"LU: a far talker's change; their gap to a near one\n\n{grid(changes, cell)}"
 
 
 def whisper(measure: Measure, _: Path) -> str:

@@ -19,7 +19,7 @@ export function fileOptions(settings) {
     auto_gain: settings.even || "",
     loudness: settings.loudness,
     format: settings.format,
-    bypass: [settings.music ? "auto" : "", settings.bypass.trim()].filter(Boolean).join(","),
+    bypass: [settings.music ? "auto" : "", settings.bypass.trim()].filter(Boolean).join(",") || "none",
     mics: settings.mics.trim().replace(/[\s,]+/g, ","),
     layout: settings.layout,
     track: settings.track.trim(),

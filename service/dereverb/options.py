@@ -26,6 +26,7 @@ MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
 FRAME_SECONDS = 0.048
 _MAX_SPANS = 1000
 _AUTO = "auto"
+NO_SPANS = "none"
 _TIME = r"(?:\d{1,4}:){0,2}(?:\d{1,9}(?:\.\d*)?|\.\d+)"
 _SPAN = re.compile(rf"({_TIME})\s*[-\u2013]\s*({_TIME})?", re.ASCII)
 
@@ -85,7 +86,7 @@ class FileOptions(StreamOptions, total=False):
     track: int | None
     rehearse: bool
     loudness: float | None
-    keep_channels: bool
+    keep_channels: bool | None
     bypass: str | Sequence[tuple[float, float | None]] | None
 
 
@@ -101,7 +102,7 @@ class Options(BaseModel):
 
     method: Annotated[MethodName | None, Caseless] = Field(
         None,
-        description="Best: studio for files, smif-net live. Default: smif, or wpe for mono.",
+        description="Default: smif for an array, and otherwise studio, or live smif-net.",
         examples=["smif-net"],
     )
     mics: tuple[Annotated[int, Field(ge=0)], ...] | None = Field(
@@ -168,10 +169,13 @@ class Options(BaseModel):
     loudness: float | None = Field(
         None, ge=-60, le=-5, description="Files: integrated loudness to reach, in LUFS."
     )
-    keep_channels: bool = Field(False, description="Files: keep the input's channels, not mono.")
+    keep_channels: bool | None = Field(
+        None, description="Files: keep the input's channels. By default, only a video does."
+    )
     bypass: str | None = Field(
         None,
-        description="Files: spans in seconds to leave as they are, such as 0-12.5,1800-, or auto.",
+        description="Files: spans in seconds to leave as they are, such as 0-12.5,1800-, or auto "
+        "to find music, or none. With a network, auto is the default.",
         examples=["0-12.5,1800-"],
     )
 
@@ -207,11 +211,16 @@ class Options(BaseModel):
 
     @property
     def bypass_spans(self) -> list[tuple[float, float]]:
-        return parse_spans(self.bypass) if self.bypass else []
+        return parse_spans(self.bypass) if self.bypass and self.bypass != NO_SPANS else []
 
     @property
     def finds_spans(self) -> bool:
         return _AUTO in _parts(self.bypass or "")
+
+    @property
+    def removes_voices(self) -> bool:
+        """Whether loud sound is meant to go: a loudspeaker's echo, or the voices behind."""
+        return bool(self.playback) or self.voices == "nearest"
 
     @field_validator("bypass", mode="before")
     @classmethod
@@ -220,6 +229,8 @@ class Options(BaseModel):
             spans = ",".join(map(_span_as_text, spans))
         if not isinstance(spans, str):
             return spans
+        if set(_parts(spans)) == {NO_SPANS}:
+            return NO_SPANS
         parse_spans(spans)
         return spans if _parts(spans) else None
 
@@ -247,7 +258,8 @@ def parse_spans(text: str) -> list[tuple[float, float]]:
         found = _SPAN.fullmatch(part)
         if not found or len(spans) == _MAX_SPANS:
             raise ValueError(
-                f"Write up to {_MAX_SPANS} spans in seconds, such as 0-12.5,1800-, or write auto"
+                f"Write up to {_MAX_SPANS} spans in seconds, such as 0-12.5,1800-, or write auto. "
+                "For no spans, write none alone"
             )
         start, end = _seconds(found[1]), _seconds(found[2]) if found[2] else math.inf
         if end <= start:

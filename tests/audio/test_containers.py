@@ -139,7 +139,7 @@ def test_declared_surround_is_used_but_not_an_arrays_label(convert):
     ("name", "seconds", "warned"),
     [
         ("two-tracks.mp4", 8, ["tracks_mixed"]),
-        ("float-over.wav", 4, ["clipped_output"]),
+        ("float-over.wav", 4, []),
         *((name, 10, []) for name in ("late-start.mp4", "gap.mkv")),
         *((f"video.{kind}", 8, []) for kind in ("flv", "mpg", "avi", "mts", "m4v")),
         *((f"voice.{kind}", 8, []) for kind in ("amr", "3gp", "wma")),

@@ -9,7 +9,16 @@ from hypothesis import strategies as st
 from scipy.signal import correlate
 
 import dereverb
-from tests.support.sounds import LIVE_METHODS, METHODS, RATE, enhance, level_db, room, scene
+from tests.support.sounds import (
+    LIVE_METHODS,
+    METHODS,
+    RATE,
+    agreement_db,
+    enhance,
+    level_db,
+    room,
+    scene,
+)
 
 
 def test_public_names():
@@ -74,7 +83,10 @@ def test_flush_keeps_the_room_and_reset_forgets_it():
         return np.concatenate([stream.process(room()), stream.flush()])
 
     first, second = play(), play()
-    assert level_db(second[: RATE // 2]) > level_db(first[: RATE // 2]) + 3
+    rehearsed = dereverb.Stream(RATE, 4)
+    rehearsed.rehearse(room())
+    assert np.array_equal(second[:RATE], rehearsed.process(room())[:RATE])
+    assert agreement_db(first[: RATE // 2], second[: RATE // 2]) < 20
     assert len(stream.flush()) == 0
     stream.reset()
     assert np.array_equal(play(), first)
@@ -131,8 +143,8 @@ def test_errors_name_the_cause(samples, rate, options, says):
 
 
 def test_warnings_go_to_python_by_default():
-    with pytest.warns(dereverb.DereverbWarning, match="one channel.*smif-net"):
-        dereverb.Stream(RATE, 1)
+    with pytest.warns(dereverb.DereverbWarning, match="Channel 1 is dead"):
+        dereverb.Stream(RATE, 2).process(room(1.0, 2) * [1, 0])
 
 
 @pytest.mark.parametrize("method", METHODS)

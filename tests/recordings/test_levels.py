@@ -34,11 +34,10 @@ def test_options_for_files_are_refused_live(option):
         dereverb.Stream(RATE, 2, **option)
 
 
-def test_clipping_is_said_with_its_cures(tmp_path):
-    soundfile.write(tmp_path / "in.wav", room() * 30, RATE, "FLOAT")
-    assert not dereverb.enhance_file(tmp_path / "in.wav", tmp_path / "out.wav").warnings
+def test_a_gain_that_clips_is_said_with_its_cures(tmp_path):
+    soundfile.write(tmp_path / "in.wav", room(), RATE)
     with pytest.warns(dereverb.DereverbWarning, match="gain_db.*loudness"):
-        dereverb.enhance_file(tmp_path / "in.wav", tmp_path / "out.flac")
+        dereverb.enhance_file(tmp_path / "in.wav", tmp_path / "out.flac", gain_db=30)
 
 
 @pytest.mark.parametrize(("name", "subtype"), [("mulaw", "ULAW"), ("alaw", "ALAW")])

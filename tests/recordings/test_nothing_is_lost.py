@@ -42,7 +42,7 @@ def speakers_in_turn(levels):
 @given(
     levels=st.lists(st.sampled_from([-36, -30, -24]), min_size=2, max_size=4),
     options=st.fixed_dictionaries(
-        {"method": st.sampled_from(["smif", "smif-net", "wpe", "none"])},
+        {"method": st.sampled_from([None, "smif", "smif-net", "wpe", "none"])},
         optional={
             "layout": st.just("separate"),
             "bypass": st.sampled_from(["0-", "1-3", "auto"]),
@@ -65,11 +65,10 @@ def test_every_speaker_is_there_and_the_loudness_is_met(levels, options):
     evening = np.ptp(levels) if options.get("auto_gain") else 0
     assert np.ptp(gains) < 6 + evening
     if "loudness" in options:
-        assert (
-            lufs(output.reshape(-1, output.shape[2])[:, :3], rate)
-            == pytest.approx(options["loudness"], abs=0.3)
-            or len(levels) > 3
-        )
+        # pyloudnorm weights a fourth channel as a surround speaker, which these are not.
+        channels = output.reshape(-1, output.shape[2]).copy()
+        channels[:, 3:] /= 1.41**0.5
+        assert lufs(channels, rate) == pytest.approx(options["loudness"], abs=0.3)
     elif "auto_gain" not in options:
         assert min(gains) > -7
 

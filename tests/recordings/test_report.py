@@ -15,7 +15,6 @@ import soxr
 import dereverb
 from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.loudness import Meter
-from dereverb.recordings.spans import erased_spans, music_spans
 from tests.support.ebur128 import by_ffmpeg
 from tests.support.jobs import finished, submit
 from tests.support.server import DEREVERB, run
@@ -157,7 +156,7 @@ def enhanced(episode, **options):
 
 
 def test_removed_music_is_named_as_a_bypass_that_can_be_pasted(episode):
-    _, report = enhanced(episode, method="smif-net")
+    _, report = enhanced(episode, method="smif-net", bypass="none")
     assert codes(report.warnings) == ["sound_removed"]
     assert np.allclose(report.removed, [(6, 12)], atol=0.3)
     pasted = re.search(r"bypass=(\S+)", report.warnings[0].message)[1]
@@ -171,7 +170,8 @@ def test_auto_keeps_the_music_sample_for_sample_and_cleans_the_rest(episode, opt
     kept, report = enhanced(episode, bypass="Auto", **options)
     assert np.allclose(report.bypassed, [(6, 12)], atol=0.3)
     assert np.array_equal(kept[jingle], heard[jingle])
-    assert np.array_equal(kept[: 5 * RATE], enhanced(episode, **options)[0][: 5 * RATE])
+    without = enhanced(episode, bypass="none", **options)[0]
+    assert np.array_equal(kept[: 5 * RATE], without[: 5 * RATE])
 
 
 def test_with_a_loudness_a_bypassed_span_keeps_its_balance_with_the_speech():
@@ -186,53 +186,6 @@ def test_with_a_loudness_a_bypassed_span_keeps_its_balance_with_the_speech():
     )
     assert after == pytest.approx(before, abs=0.5)
     assert unbalanced > before + 2
-
-
-def test_noise_that_goes_on_behind_the_speech_is_no_jingle():
-    words = np.tile(np.float32([1, 1, 1, 0, 0]), 20)
-    speech = np.concatenate([words, np.zeros(60, np.float32), words]) / 100
-    noise = np.full(len(speech), 0.003, np.float32)
-    assert erased_spans(speech + noise, speech + noise / 1000, speech > 0) == []
-    noise[:100] = noise[160:] = 1e-6
-    assert erased_spans(speech + noise, speech + noise / 1000, speech > 0) == [
-        (10, pytest.approx(16, abs=0.11))
-    ]
-
-
-def between_words(sound, kept, taken_for_speech=0):
-    """Block powers before and after a method, and the detector's flags. The sound is at 11 s."""
-    words = np.tile(np.float32([1, 1, 1, 0, 0]), 20) / 100
-    pause = np.zeros(10, np.float32)
-    before = np.concatenate([words, pause, sound, pause, words])
-    after = np.concatenate([words, pause, sound * kept, pause, words])
-    flags = np.arange(len(sound)) < taken_for_speech
-    return before + 1e-7, after, np.concatenate([words, pause, flags, pause, words]) > 0
-
-
-def test_music_that_the_network_half_keeps_is_bypassed_but_not_called_removed():
-    blocks = between_words(np.full(60, 0.01, np.float32), 0.5)
-    assert music_spans(*blocks) == [(11, 17)]
-    assert erased_spans(*blocks) == []
-
-
-def test_a_voice_that_the_detector_misses_is_not_music():
-    syllables = np.tile(np.float32([1, 1, 0.5, 0.1, 0.02]), 12) / 100
-    assert music_spans(*between_words(syllables, 0.5)) == []
-
-
-def test_a_jingles_opening_is_kept_unless_a_word_adds_to_it():
-    jingle = np.full(60, 0.01, np.float32)
-    assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(11, 17)]
-    jingle[:12] += 0.01
-    assert music_spans(*between_words(jingle, 0.1, taken_for_speech=12)) == [(12.3, 17)]
-
-
-def test_a_tune_that_passes_for_several_words_at_first_is_kept_whole():
-    before, after, is_speech = between_words(np.full(80, 0.01, np.float32), 0.1, 32)
-    is_speech[[118, 119, 130]] = False
-    assert music_spans(before, after, is_speech) == [(11, 19)]
-    before[110:142] += 0.01
-    assert music_spans(before, after, is_speech) == [(14.3, 19)]
 
 
 def test_a_span_past_the_end_draws_a_warning():
@@ -250,10 +203,12 @@ def test_a_thousand_spans_are_the_most():
 
 
 def test_an_upload_and_an_array_get_the_warnings_that_a_report_has(server, episode):
-    reply = server.upload(episode.read_bytes(), method="smif-net")
+    reply = server.upload(episode.read_bytes(), method="smif-net", bypass="none")
     assert "sound_removed" in reply.headers["x-dereverb-warnings"]
     clipped = np.clip(soundfile.read(episode)[0] * 30, -1, 1)
     assert "clipped_input" in server.upload(wav_bytes(clipped)).headers["x-dereverb-warnings"]
     warnings = []
-    dereverb.enhance(*soundfile.read(episode), method="smif-net", on_warning=warnings.append)
+    dereverb.enhance(
+        *soundfile.read(episode), method="smif-net", bypass="none", on_warning=warnings.append
+    )
     assert codes(warnings) == ["sound_removed"]

@@ -59,3 +59,36 @@ def test_a_later_format_is_not_overwritten():
     result = run("batch", "in", "out")
     assert (result.returncode, OUTPUT.read_text()) == (1, "the earlier result")
     assert "--redo" in result.stderr
+
+
+@pytest.fixture
+def begun_under_wpe():
+    """A mono corpus of which e643cf0 had done one recording, with no option."""
+    for name in "talk", "later":
+        soundfile.write(f"in/{name}.wav", room(0.5)[:, 0], RATE)
+    source = Path("in/talk.wav").resolve()
+    stamps = [[path.stat().st_size, path.stat().st_mtime_ns] for path in (source, OUTPUT)]
+    receipt = {
+        "format": 2,
+        "options": {},
+        "inputs": [[str(source), *stamps[0]]],
+        "output": stamps[1],
+    }
+    RECEIPT.write_text(json.dumps(receipt))
+
+
+@pytest.mark.usefixtures("begun_under_wpe")
+def test_a_corpus_is_finished_under_new_defaults_only_with_a_note():
+    said = run("batch", "in", "out").stderr
+    assert said.startswith("note: 1 result(s) are from an earlier release")
+    assert "1 enhanced, 1 already done" in said
+    assert OUTPUT.read_text() == "the earlier result"
+    assert "note" not in run("batch", "in", "out").stderr
+
+
+@pytest.mark.usefixtures("begun_under_wpe")
+def test_naming_the_old_default_goes_on_as_before():
+    said = run("batch", "in", "out", "--method", "wpe", "--bypass", "none").stderr
+    assert said.startswith("1 enhanced, 1 already done")
+    assert OUTPUT.read_text() == "the earlier result"
+    assert "2 enhanced" in run("batch", "in", "out", "--method", "smif-net").stderr

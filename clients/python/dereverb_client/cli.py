@@ -61,8 +61,8 @@ def _parser(is_captions: bool = False) -> argparse.ArgumentParser:
         add("output", help="a .wav or .raw file, or - for raw PCM on standard output")
         add("--upload", action="store_true", help="send a file of any format whole, over REST")
         add("--rehearse", action="store_true", default=None, help="with --upload")
-        add("--keep-channels", action="store_true", default=None, help="with --upload")
-        add("--bypass", metavar="auto|START-END,...", help="with --upload")
+        add("--keep-channels", action=argparse.BooleanOptionalAction, help="with --upload")
+        add("--bypass", metavar="auto|none|START-END,...", help="with --upload")
         for name in _NOT_FOR_CAPTIONS:
             add(f"--{name.replace('_', '-')}")
     add("--url", default=os.environ.get("DEREVERB_URL", DEFAULT_URL), help="or DEREVERB_URL")

@@ -86,8 +86,8 @@ def warn_if_clipped(samples: Samples, warn: OnWarning) -> None:
     """For output that is not floats."""
     if linear16.exceeds(np.ascontiguousarray(samples, np.float32), 1.001):
         message = (
-            "The result passes full scale, and was clipped. Lower it with gain_db, such as "
-            "gain_db=-6, or for a file set loudness."
+            "The result passes full scale, and was clipped. Lower gain_db, or set the level with "
+            "auto_gain, or for a file with loudness."
         )
         warn(DereverbWarning("clipped_output", message))
 

@@ -6,6 +6,7 @@ They are compared by meaning. So neither a new release nor a new option makes a 
 |---|---|
 | 1 | No `format` field. Every option of its release, defaults too |
 | 2 | Only the options that were not at their defaults, and `output_encoding` among them |
+| 3 | The same, under defaults that run a network on one channel. See `earlier_defaults` |
 
 A receipt may also hold the `report` of its run, which is not compared.
 """
@@ -19,7 +20,7 @@ import dereverb
 from dereverb.errors import OutputError
 
 FOLDER = ".dereverb"
-FORMAT = 2
+FORMAT = 3
 _FORMAT_1_DEFAULTS = {"step_size": 0.025, "floor_db": -15, "wpe_iterations": 5, "denoise": False}
 
 
@@ -28,6 +29,7 @@ class Receipt:
     options: dict[str, Any]  # As in JSON.
     inputs: list[list[Any]]  # The path and the stamp of each.
     output: list[int]  # Its stamp.
+    format: int = FORMAT
 
     @classmethod
     def read(cls, path: Path) -> "Receipt | None":
@@ -43,12 +45,16 @@ class Receipt:
                 )
             if format == 1:
                 options = {n: v for n, v in options.items() if v != _FORMAT_1_DEFAULTS.get(n)}
-            return cls(options, stored["inputs"], stored["output"])
+            return cls(options, stored["inputs"], stored["output"], format)
         except (OSError, ValueError, TypeError, KeyError, AttributeError):
             return None
 
+    @property
+    def has_earlier_defaults(self) -> bool:
+        return self.format < 3
+
     def to_bytes(self, report: dict[str, Any]) -> bytes:
-        fields = {"format": FORMAT, "version": dereverb.__version__, **vars(self), "report": report}
+        fields = {"version": dereverb.__version__, **vars(self), "report": report}
         return json.dumps(fields).encode()
 
 

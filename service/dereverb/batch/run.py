@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from dereverb.audio.pcm import LINEAR16
 from dereverb.audio.write.atomic import atomic_file, remove_partial_files
 from dereverb.batch.cluster import run_on_ray
 from dereverb.batch.corpus import Item
+from dereverb.batch.earlier_defaults import NOTE, would_differ_now
 from dereverb.batch.local import run_locally
 from dereverb.batch.receipts import FOLDER
 from dereverb.batch.task import Outcome, Task
@@ -25,6 +26,7 @@ def run_batch(
     jobs: int | None,
     ray: str | None,
     redo: bool,
+    on_note: Callable[[str], object],
 ) -> Iterator[Outcome]:
     """Yields each recording's outcome as it comes, and writes wav.scp after the last."""
     output_dir = output_dir.resolve()
@@ -34,16 +36,20 @@ def run_batch(
         listing.unlink(missing_ok=True)  # It must never vouch for a mixture of two runs.
 
     tasks, finished = [], []
+    made_otherwise = 0
     for item in items:
         task = Task(item, options, output_dir)
         try:
-            if redo or not task.is_done():
+            if redo or not (receipt := task.valid_receipt()):
                 tasks.append(task)
             else:
+                made_otherwise += receipt.has_earlier_defaults and would_differ_now(options, item)
                 finished.append(item)
                 yield Outcome(item, "skipped")
         except OutputError as error:
             yield task.failure(error.message)
+    if tasks and made_otherwise:
+        on_note(NOTE.format(count=made_otherwise))
     try:
         outcomes = run_on_ray(tasks, jobs, ray) if ray else run_locally(tasks, jobs)
         with contextlib.closing(outcomes):

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from dereverb.audio.write.atomic import atomic_file
 from dereverb.batch.corpus import Item
+from dereverb.batch.earlier_defaults import meant_the_same
 from dereverb.batch.receipts import FOLDER, Receipt, stamp
 from dereverb.errors import DereverbError, writing
 from dereverb.recordings.files import enhance_file
@@ -27,12 +28,18 @@ class Task:
     options: dict[str, Any]  # Keywords for `enhance_file`, as in JSON, without the defaults.
     output_dir: Path
 
-    def is_done(self) -> bool:
-        """Whether the output is the one that these inputs and options gave, untouched since."""
+    def valid_receipt(self) -> Receipt | None:
+        """Returns the receipt, if these inputs and options gave the output, untouched since."""
         try:
-            return Receipt.read(self._receipt_path()) == self._receipt(self._input_stamps())
+            stored = Receipt.read(self._receipt_path())
+            wanted = self._receipt(self._input_stamps())
         except OSError:
-            return False
+            return None
+        if not stored or (stored.inputs, stored.output) != (wanted.inputs, wanted.output):
+            return None
+        if stored.has_earlier_defaults:
+            return stored if meant_the_same(stored.options, self.options, self.item) else None
+        return stored if stored.options == self.options else None
 
     def run(self) -> Outcome:
         item = self.item

@@ -13,6 +13,10 @@ from dereverb.cli.terminal import announce_compiling, progress_bar, say
 from dereverb.options import Options
 
 
+def _note(message: str) -> None:
+    say(f"note: {message}")
+
+
 @with_option_flags
 def batch(
     source: Annotated[Path, typer.Argument(metavar="SOURCE")],
@@ -54,7 +58,7 @@ def batch(
     counts = Counter[str]()
     with progress_bar("{task.completed} of {task.total}") as bar:
         task = bar.add_task("", total=len(items))
-        for outcome in run_batch(items, output_dir, chosen, jobs, ray, redo):
+        for outcome in run_batch(items, output_dir, chosen, jobs, ray, redo, _note):
             counts[outcome.status] += 1
             if outcome.status != "failed" and source.suffix == ".scp":
                 counts["not for Kaldi"] += not suits_kaldi(outcome.item.output)
@@ -63,10 +67,10 @@ def batch(
                 say(f"{kind}: {outcome.item.key}: {message}")
             bar.update(task, advance=1, refresh=outcome.status != "skipped")
     if strays:
-        say(f"note: {len(strays)} file(s) hold no sound and were passed over, such as {strays[0]}")
+        _note(f"{len(strays)} file(s) hold no sound and were passed over, such as {strays[0]}")
     if counts["not for Kaldi"]:
-        say(
-            f"note: {counts['not for Kaldi']} result(s) are not 16-bit WAV, which is all that "
+        _note(
+            f"{counts['not for Kaldi']} result(s) are not 16-bit WAV, which is all that "
             "Kaldi reads. For Kaldi, use --format wav --output-encoding linear16."
         )
     say(

@@ -15,7 +15,7 @@ _VALUES = {
     "voices": "|".join(get_args(VoicesName)),
     "mics": "N,N,...",
     "playback": "N[,N]",
-    "bypass": "auto|START-END,...",
+    "bypass": "auto|none|START-END,...",
 }
 
 
@@ -38,10 +38,11 @@ def with_option_flags(command: Callable[..., None]) -> Callable[..., None]:
 def _flag(name: str) -> inspect.Parameter:
     """Values stay text, so that the one model checks them and words the errors."""
     field = Options.model_fields[name]
-    is_switch = field.annotation is bool
+    is_switch = field.annotation in (bool, bool | None)
     usual = "" if field.default is None or is_switch else f" Default: {field.default}."
+    flag = name.replace("_", "-")
     option = typer.Option(
-        f"--{name.replace('_', '-')}",
+        f"--{flag}/--no-{flag}" if is_switch and field.default is None else f"--{flag}",
         help=f"{field.description}{usual}",
         metavar=_VALUES.get(name, "N"),
     )

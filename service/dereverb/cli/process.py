@@ -79,7 +79,8 @@ def process(
 
     with ExitStack() as stack:
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
-        request = Request(options, file_format, sample_type, raw, default_workers())
+        is_live = bool(raw) and sources == [PIPE] and output == PIPE and _can_be_live(options)
+        request = Request(options, file_format, sample_type, raw, default_workers(), is_live)
         recording = stack.enter_context(Recording(inputs, request, _show_warning))
         stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         bar = _ProgressBar(recording.plan.sample_rate, stack)
@@ -108,6 +109,11 @@ def process(
             document.write(json.dumps(as_json(done), indent=2).encode() + b"\n")
     for line in summary(done) if sys.stderr.isatty() else ():
         say(line)
+
+
+def _can_be_live(options: Options) -> bool:
+    """Says whether standard input may still be arriving, for a method that can follow it."""
+    return options.method != "studio" and not can_seek(sys.stdin.buffer)
 
 
 def _show_warning(warning: DereverbWarning) -> None:

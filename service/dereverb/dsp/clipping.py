@@ -34,6 +34,11 @@ class ClipCounter:
         return max(at_full_scale, self.flat_tops)
 
     @property
+    def peak(self) -> float:
+        """The size of the largest sample."""
+        return float(self._state[:, [_HIGHEST, _LOWEST]].max())
+
+    @property
     def flat_tops(self) -> float:
         """The share that stay at the highest or lowest value, as clipped ones do at any gain."""
         extremes = self._state[:, [_HIGHEST, _LOWEST]]

@@ -11,6 +11,7 @@ from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.router import ChannelRouter
 from dereverb.engine.routes import SeparateRoute
 from dereverb.errors import OnWarning
+from dereverb.options import MethodName
 
 # Is given what the speech detector makes of each few frames, before any gain.
 OnFrames = Callable[[Samples], object]
@@ -44,7 +45,13 @@ class Enhancer:
         return self._plan.options.layout
 
     @property
-    def method_name(self) -> str:
+    def mics_in_use(self) -> tuple[int, ...]:
+        if isinstance(self._channels, ChannelRouter):
+            return tuple(self._plan.mics[place] for place in self._channels.healthy)
+        return self._plan.mics
+
+    @property
+    def method_name(self) -> MethodName:
         return self._channels.method_name
 
     def configure(self, plan: Plan) -> None:

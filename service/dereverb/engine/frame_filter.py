@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,7 @@ class FrameFilter:
         self._drain()
         self._plan = self._stream = None
         try:
-            self._plan = Plan.make(*self.format, options)
+            self._plan = replace(Plan.make(*self.format, options), has_headroom=False)
         except DereverbError as error:
             _logger.error("Sound passes unchanged. %s", error)
             return

@@ -1,19 +1,24 @@
-"""What follows the method, for one channel: the output's rate, the limiter, and a fixed gain."""
+"""What follows the method, for one channel: the output's rate, the limiters, and a fixed gain."""
 
 import math
 
 from dereverb.dsp.leveling.limiter import CEILING_DB, Limiter
+from dereverb.dsp.leveling.soft_limiter import SoftLimiter
 from dereverb.dsp.resample import Resampler
 from dereverb.dsp.stages import Chain, Gain
 from dereverb.engine.plan import Plan
 
 
 class OutputStages(Chain):
-    def __init__(self, plan: Plan) -> None:
+    """For sound that `is_dry`, nothing raises a peak, so only `auto_gain` brings a limiter."""
+
+    def __init__(self, plan: Plan, is_dry: bool = False) -> None:
         rates = plan.sample_rate, plan.output_rate
         self._resampler = Resampler(*rates) if plan.output_rate != plan.sample_rate else None
         self._limiter: Limiter | None = None
         self._gain = Gain(plan.options.gain_db, plan.output_rate)
+        self._is_dry = is_dry
+        self.soft_limiter = SoftLimiter(plan.output_rate)
         self.configure(plan)
 
     def configure(self, plan: Plan) -> None:
@@ -23,4 +28,7 @@ class OutputStages(Chain):
         if self._limiter:
             self._limiter.ceiling_db = CEILING_DB if plan.options.auto_gain else math.inf
         self._gain.move_to(plan.options.gain_db)
-        self.stages = [each for each in (self._resampler, self._limiter, self._gain) if each]
+        stages = self._resampler, self._limiter, self._gain
+        self.stages = [each for each in stages if each]
+        if not self._is_dry:  # It comes after a gain that lowers, and before one that raises.
+            self.stages.insert(len(self.stages) - (plan.options.gain_db > 0), self.soft_limiter)

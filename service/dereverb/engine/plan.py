@@ -5,6 +5,7 @@ import operator
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dereverb.dsp.channels.policy import Opening
 from dereverb.dsp.echo.canceller import EchoCanceller
 from dereverb.dsp.methods.base import Method, Setup
 from dereverb.dsp.methods.beam import SmifBeam
@@ -22,6 +23,7 @@ from dereverb.options import (
     MAX_MICS,
     MAX_RATE,
     MIN_RATE,
+    NO_SPANS,
     MethodName,
     Options,
 )
@@ -53,20 +55,25 @@ class Plan:
     framing: Framing
     keeps_reference: bool = False  # The output is that one channel, whatever the others hold.
     frames: int | None = None  # The recording's length, if its memory is to be known exactly.
-    is_file: bool = False  # So a warning may wait for the end.
+    is_file: bool = False  # All of the sound is at hand, and nobody waits for the output.
+    opening: Opening = "unknown"
+    has_headroom: bool = True  # The output is floats, so an input past full scale may stay so.
     threads: int = 1  # That a method for files may use.
 
     @classmethod
-    def make(cls, sample_rate: int, channels: int, options: Options) -> "Plan":
+    def make(
+        cls, sample_rate: int, channels: int, options: Options, is_file: bool = False
+    ) -> "Plan":
         sample_rate, channels = _whole("sample_rate", sample_rate), _whole("channels", channels)
         _check_format(sample_rate, channels)
         mics = _choose_mics(channels, options)
-        name = options.method or ("smif" if len(mics) > 1 else "wpe")
+        is_array = len(mics) > 1 and options.layout not in _PARTIES
+        name = options.method or ("smif" if is_array else _default_network(is_file))
         if len(mics) < METHODS[name].min_mics:
             raise OptionError(
                 "too_few_microphones",
                 f"{name} needs at least two microphones, and there is one channel to use. "
-                "Use method=smif-net or method=wpe, or give more channels.",
+                "Leave out method, use method=smif-net or method=wpe, or give more channels.",
             )
         if options.voices == "nearest" and not METHODS[name].tells_voices_apart:
             raise OptionError(
@@ -75,7 +82,7 @@ class Plan:
                 "voices=nearest, use method=smif-net, or for a file method=studio.",
             )
         framing = Framing.at(sample_rate, METHODS[name].window)
-        plan = cls(sample_rate, channels, options, name, mics, framing)
+        plan = cls(sample_rate, channels, options, name, mics, framing, is_file=is_file)
         plan.options_in_force()  # The method checks its own options.
         return plan
 
@@ -95,6 +102,23 @@ class Plan:
     def guesses_layout(self) -> bool:
         """A device that has a loudspeaker has an array."""
         return self.options.layout == "auto" and len(self.mics) > 1 and not self.playback
+
+    @property
+    def may_run_network(self) -> bool:
+        """Whether a network runs, or would take over if the channels turned out to be no array."""
+        return METHODS[self.method_for(1)[0]].tells_voices_apart
+
+    @property
+    def finds_music(self) -> bool:
+        """Whether `bypass=auto` is asked for, or is the default where a network runs."""
+        options = self.options
+        if options.bypass:
+            return options.finds_spans
+        return self.is_file and self.may_run_network and not options.removes_voices
+
+    @property
+    def may_bypass(self) -> bool:
+        return self.finds_music or bool(self.options.bypass_spans)
 
     @property
     def output_channels(self) -> int:
@@ -121,9 +145,16 @@ class Plan:
     def method_for(
         self, count: int, midstream: bool = True, is_close: bool = False
     ) -> tuple[MethodName, type[Method], Setup]:
-        """What runs on this many microphones. If they are too few for the method, that is WPE."""
-        name, options = self.method, self.options
-        if count < METHODS[name].min_mics:
+        """Returns what runs on this many microphones.
+
+        If they are too few for the method, a network takes over. If the method was named, it is
+        WPE, which is as untrained as the method that the user chose.
+        """
+        name = self.method
+        options = self.options
+        if count < METHODS[name].min_mics and not options.method:
+            name = _default_network(self.is_file)
+        elif count < METHODS[name].min_mics:
             # For a speaker's own microphone, it leaves more of the early sound alone.
             usual = {"wpe_delay": 4, "wpe_taps": 16} if is_close else {}
             given = options.model_dump(include={"wpe_delay", "wpe_taps"}, exclude_none=True)
@@ -156,7 +187,8 @@ class Plan:
     @property
     def max_delay(self) -> float:
         """Seconds by which the method's output is behind its input."""
-        frames = OVERLAP + METHODS[self.method].held_frames(self.method_for(1)[2])
+        _, alone, setup = self.method_for(1)
+        frames = OVERLAP + max(each.held_frames(setup) for each in (alone, METHODS[self.method]))
         return frames * self.framing.hop / self.sample_rate
 
     @property
@@ -166,9 +198,8 @@ class Plan:
         (_, method, setup), (_, alone, single) = self.method_for(mics), self.method_for(1)
         for_array = 0 if self.has_parties else method.memory(setup)
         parties = 1 if self.keeps_reference else mics
-        for_parties = (
-            parties * alone.memory(single) if self.guesses_layout or self.has_parties else 0
-        )
+        may_part = self.guesses_layout or self.has_parties
+        for_parties = (parties if may_part else 1) * alone.memory(single)
         # A method for whole files has let go of its segment by the time that another takes over.
         methods = max(for_array, for_parties) + (0 if method.files_only else for_array)
         frames = 12 * BATCH + 3 * method.warm_start_seconds * framing.frame_rate
@@ -179,8 +210,8 @@ class Plan:
     @property
     def working_memory(self) -> int:
         """Bytes beyond `memory`, once for all of a recording's streams."""
-        _, method, setup = self._at_start
-        return method.working_memory(setup)
+        choices = self._at_start, self.method_for(1)
+        return max(method.working_memory(setup) for _, method, setup in choices)
 
     def options_in_force(self) -> dict[str, Any]:
         """The options, with the defaults that depend on the audio and the method filled in."""
@@ -203,7 +234,8 @@ class Plan:
             message = f"{self.method} is for whole files only. For live audio use method=smif-net."
             raise OptionError("invalid_option", message)
         for name in FILES_ONLY:
-            if getattr(self.options, name) != Options.model_fields[name].default:
+            value = getattr(self.options, name)
+            if value is not None and value is not False and value != NO_SPANS:
                 cure = "Use gain_db for live audio" if name == "loudness" else "Leave it out"
                 raise OptionError("invalid_option", f"{name} is for whole files only. {cure}.")
 
@@ -214,6 +246,10 @@ def fewest_channels(options: Options) -> int:
     fewest_mics = METHODS[options.method].min_mics if options.method else 1
     named = *playback, *(options.mics or ()), _CENTRE if options.layout == "surround" else 0
     return max(max(named) + 1, fewest_mics + len(playback))
+
+
+def _default_network(is_file: bool) -> MethodName:
+    return "studio" if is_file else "smif-net"
 
 
 def _whole(name: str, value: int) -> int:

@@ -13,6 +13,7 @@ from dereverb.engine.fallback_mix import FallbackMix
 from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.routes import ArrayRoute, SeparateRoute
 from dereverb.errors import OnWarning
+from dereverb.options import MethodName
 
 
 class ChannelRouter:
@@ -20,11 +21,11 @@ class ChannelRouter:
 
     def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool) -> None:
         self._plan, self._frame, mics = plan, 0, len(plan.mics)
-        self._policy = ChannelPolicy(plan.framing, mics, plan.guesses_layout)
+        self._policy = ChannelPolicy(plan.framing, mics, plan.guesses_layout, plan.opening)
         self._reports = ChannelReports(plan, self._policy, warn)
         self._fallback = FallbackMix(plan)
         self._choice = self._choose()
-        self._route: ArrayRoute | SeparateRoute = ArrayRoute(plan, range(mics), starts_dry)
+        self._route = self._new_route(starts_dry)
         frames = round(METHODS[plan.method].warm_start_seconds * plan.framing.frame_rate)
         self._recent = deque[Spectra](maxlen=frames if mics > 1 else 0)
 
@@ -33,7 +34,12 @@ class ChannelRouter:
         return self._policy.state is State.SEPARATE
 
     @property
-    def method_name(self) -> str:
+    def healthy(self) -> list[int]:
+        """The places in `mics` of those that are in use. Every separate speaker's is."""
+        return self._choice or list(range(len(self._plan.mics)))
+
+    @property
+    def method_name(self) -> MethodName:
         return self._route.method_name
 
     def configure(self, plan: Plan) -> None:
@@ -66,10 +72,13 @@ class ChannelRouter:
             return [0]
         return None if self.is_separate else healthy
 
+    def _new_route(self, midstream: bool) -> ArrayRoute | SeparateRoute:
+        if self._choice is None:
+            return SeparateRoute(self._plan)
+        return ArrayRoute(self._plan, self._choice, midstream, self.is_separate)
+
     def _change_route(self, choice: list[int] | None) -> None:
-        plan, self._choice = self._plan, choice
-        self._route = (
-            ArrayRoute(plan, choice, True, self.is_separate) if choice else SeparateRoute(plan)
-        )
+        self._choice = choice
+        self._route = self._new_route(midstream=True)
         if self._recent:
             self._route.warm_start(np.array(self._recent))

@@ -5,6 +5,7 @@ from typing import Any, Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dereverb.dsp.linear16 import exceeds
 from dereverb.dsp.stft import OVERLAP, Analyser, Synthesiser
 from dereverb.dsp.types import Samples
 from dereverb.engine.enhancer import Enhancer, OnFrames
@@ -13,7 +14,7 @@ from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_samples
 from dereverb.engine.silence import SilenceDetector
 from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
-from dereverb.options import Options, StreamOptions
+from dereverb.options import MethodName, Options, StreamOptions
 
 _NOTHING = np.zeros(0, np.float32)
 
@@ -51,12 +52,12 @@ class Stream:
         cls,
         plan: Plan,
         on_warning: OnWarning,
-        starts_plain: bool = False,
+        starts_dry: bool = False,
         on_frames: OnFrames | None = None,
     ) -> Self:
         """For the front ends, which see to the options that are for whole files."""
         stream = cls.__new__(cls)
-        stream._open(plan, on_warning, starts_plain, on_frames)
+        stream._open(plan, on_warning, starts_dry, on_frames)
         return stream
 
     def _open(
@@ -68,15 +69,10 @@ class Stream:
         self._warn = WarningLog(on_warning)
         self.warnings = self._warn.seen
         self._silence = SilenceDetector(plan, self._warn)
-        self._stages = OutputStages(plan)
+        self._stages = OutputStages(plan, is_dry=plan.method == "none")
+        self._watches_headroom = plan.has_headroom
         self._pending = 0  # Samples taken in and not yet given out.
         self.reset()
-        if len(self.mics) == 1 and not (plan.options.method or plan.keeps_reference):
-            message = (
-                "There is one channel, so single-channel WPE is used, which gains little. "
-                "For a clear gain, use method=smif-net."
-            )
-            self._warn(DereverbWarning("single_channel", message))
 
     @property
     def sample_rate(self) -> int:
@@ -91,13 +87,18 @@ class Stream:
         return self._plan.channels
 
     @property
-    def method(self) -> str:
-        """What is running now. It is wpe while too few microphones work for the chosen method."""
+    def method(self) -> MethodName:
+        """What is running now. While too few microphones work for the method, it is another."""
         return self._enhancer.method_name
 
     @property
     def mics(self) -> tuple[int, ...]:
         return self._plan.mics
+
+    @property
+    def mics_in_use(self) -> tuple[int, ...]:
+        """Those of `mics` that are not left out now as dead, noisy or copies."""
+        return self._enhancer.mics_in_use
 
     @property
     def layout(self) -> str:
@@ -121,6 +122,8 @@ class Stream:
         samples = as_samples(block, self.channels)
         if not self._silence.is_done:
             self._silence.observe(samples)
+        if self._watches_headroom:
+            self._find_headroom(samples)
         pieces, start = [], 0
         while start < len(samples):
             end = start + self._analyser.room
@@ -148,12 +151,15 @@ class Stream:
         """Warm-start on audio that is to have no output. Flush first. It raises as `process`."""
         stages = self._stages
         self._stages = OutputStages(self._plan)
+        watches_headroom = self._watches_headroom
+        self._watches_headroom = False
         self._enhancer.on_frames = None
         try:
             self.process(block)
             self.flush()
         finally:
             self._stages = stages
+            self._watches_headroom = watches_headroom
             self._enhancer.on_frames = self._on_frames
 
     def configure(
@@ -187,6 +193,18 @@ class Stream:
         self._synthesiser = Synthesiser(plan.framing)
         self._stages.reset()
         self._pending = 0
+        self._watches_headroom = plan.has_headroom
+        self._samples_watched = 0
+
+    def _find_headroom(self, samples: Samples) -> None:
+        """Stops the limiter just before the input passes full scale, as floats may do unharmed."""
+        if exceeds(samples.ravel(), 1):
+            first = self._samples_watched + int((np.abs(samples) > 1).any(axis=1).argmax())
+            # The output is over two hops behind, so this is still to come however it was cut.
+            start = first - 2 * self._plan.framing.hop
+            self._stages.soft_limiter.stops_at = start * self.output_rate // self.sample_rate
+            self._watches_headroom = False
+        self._samples_watched += len(samples)
 
     def _advance(self, samples: Samples) -> Samples:
         spectra = self._analyser.process(samples)

@@ -104,7 +104,8 @@ def compiling_on_two_cores(plan: Plan | None, notify: Callable[[], object]) -> I
             notify()
             task = ["backwards"]
             if plan:
-                options = plan.options.model_dump_json(exclude={"bypass"})
+                named = plan.with_options(method=plan.method)
+                options = named.options.model_dump_json(exclude={"bypass"})
                 task = [str(plan.sample_rate), str(plan.channels), options]
             with contextlib.suppress(OSError):
                 if usable_cores() >= 2:

@@ -1,25 +1,25 @@
 """Runs the method over a track, and returns one record of what it heard."""
 
+import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from dereverb.dsp.clipping import ClipCounter
-from dereverb.dsp.loudness import Meter
-from dereverb.dsp.runs import Flags
-from dereverb.dsp.stft import SMIF_WINDOW, Framing
+from dereverb.dsp.loudness import BLOCKS_PER_SECOND, Meter
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import METHODS, Plan
 from dereverb.engine.stream import Stream
 from dereverb.errors import OnWarning
-from dereverb.options import Options
+from dereverb.options import MethodName
 from dereverb.recordings.channels import OutputChannels
 from dereverb.recordings.progress import Progress
 from dereverb.recordings.report import Levels
-from dereverb.recordings.speech_log import SpeechFrames, SpeechLog
+from dereverb.recordings.spans import Blocks
+from dereverb.recordings.speech_log import SpeechFrames
 from dereverb.recordings.track import OPENING_SAMPLES, Track, in_seconds
 
 # Takes each piece of the method's output, and the dry sound that `bypass` would put in its place.
@@ -30,6 +30,15 @@ _SHORTEST_WARM_START_SECONDS = 3  # A shorter recording is rehearsed more than o
 
 
 @dataclass(frozen=True)
+class Channel:
+    """What the method made of one output channel."""
+
+    before: Samples  # The power that went in, for each 100 ms.
+    after: Samples  # The power that came out, without `gain_db`.
+    speech: SpeechFrames
+
+
+@dataclass(frozen=True)
 class Analysis:
     """What is known of a track once the method has heard all of it.
 
@@ -37,23 +46,30 @@ class Analysis:
     """
 
     seconds: float
-    method: str  # The one that ran on most of it.
-    layout: str
-    clipped: float  # The share of the input's samples that are clipped.
-    input: Levels
-    enhanced: Levels  # Of the method's output.
-    before: Samples  # The power that went into the method.
-    after: Samples  # The power that came out, on the same scale.
-    speech: Mapping[int, SpeechFrames]  # For each output channel that is enhanced.
-    dry_powers: Samples  # Of the dry output, with the channels weighted as for loudness.
-    enhanced_powers: Samples  # The same, of the method's output.
-    borrowed: tuple[Samples, SpeechFrames] | None = None
+    method: MethodName  # The one that ran on most of it.
+    layout: str = "array"
+    ran_network: bool = False  # On any part of it.
+    clipped: float = 0  # The share of the input's samples that are clipped.
+    input_peak: float = 0  # The size of the largest sample.
+    output_peak: float = 0  # The same, of the method's output and of the dry sound beside it.
+    input: Levels = field(default_factory=Levels)
+    output: Levels = field(default_factory=Levels)  # Of the method.
+    channels: Mapping[int, Channel] = field(default_factory=dict)  # Those that are enhanced.
+    # For `bypass` with a change of level: the dry sound's powers and the method's, as for loudness.
+    loudness_powers: tuple[Samples, Samples] | None = None
+    music: Samples | None = None  # How likely music or applause is, if that was listened for.
 
-    @property
-    def is_speech(self) -> Flags:
-        """Whether anybody speaks, in each 100 ms."""
-        flags = [each.blocks(len(self.before)) for each in self.speech.values()]
-        return np.asarray(np.any(flags, axis=0))
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        """The powers of all channels together, and whether anybody speaks."""
+        return blocks_of(self.channels.values())
+
+
+def blocks_of(channels: Collection[Channel]) -> Blocks:
+    before = np.sum([each.before for each in channels], axis=0)
+    after = np.sum([each.after for each in channels], axis=0)
+    is_speech = np.any([each.speech.blocks(len(before)) for each in channels], axis=0)
+    return Blocks(before, after, is_speech)
 
 
 def analyse(
@@ -110,37 +126,31 @@ class _Survey:
         self._measures = measures
         self._frames_in = 0
         self._frames_out = 0
-        self._methods = Counter[str]()
+        self._methods = Counter[MethodName]()
         self._layouts = Counter[str]()
+        self._mics_in_use: dict[int, tuple[int, ...]] = {}  # At the end of each second.
         self._input = Meter(plan.sample_rate, plan.channels, track.speakers)
         self._input_clips = ClipCounter(plan.channels)
         self._enhanced = Meter(plan.output_rate, plan.output_channels, track.output_speakers)
-        self._dry = Meter(plan.output_rate, plan.output_channels, track.output_speakers)
-        self._network: Stream | None = None
-        self._networks_output = Meter(plan.sample_rate, 1)
-        self._networks_speech = SpeechLog(Framing.at(plan.sample_rate, SMIF_WINDOW))
-        knows_speech = METHODS[plan.method].tells_voices_apart and plan.options.strength == 1
-        if plan.options.finds_spans and not knows_speech:
-            mics = plan.mics[:1] if plan.options.layout == "array" else plan.mics
-            options = Options(method="smif-net", mics=mics, layout=plan.options.layout)
-            borrowed = Plan.make(plan.sample_rate, plan.channels, options)
-            self._network = Stream.for_plan(
-                borrowed, lambda _: None, False, self._networks_speech.add
-            )
+        self._output_peak = 0.0
+        self._dry = None
+        if plan.may_bypass and (plan.options.auto_gain or plan.options.loudness is not None):
+            self._dry = Meter(plan.output_rate, plan.output_channels, track.output_speakers)
 
     def add(self, block: Samples, enhanced: Samples, dry: Samples, stream: Stream) -> None:
         self._frames_in += len(block)
         self._frames_out += len(enhanced)
         self._methods[stream.method] += len(block)
         self._layouts[stream.layout] += len(block)
+        second = (self._frames_in - 1) // self._track.plan.sample_rate
+        self._mics_in_use[second] = stream.mics_in_use
         self._input_clips.add(block)
         if self._measures:
             self._input.add(block)
             self._enhanced.add(enhanced)
-        if self._track.plan.options.bypass:
+            self._output_peak = max(self._output_peak, _peak(enhanced), _peak(dry))
+        if self._dry:
             self._dry.add(dry)
-        if self._network:
-            self._networks_output.add(self._network.process(block)[:, None])
 
     def share_answered(self) -> float:
         """Returns the share of the output that has come, which may be far behind the input."""
@@ -153,34 +163,39 @@ class _Survey:
         if layout == "array":  # A call may open and close with music that its channels share.
             layout = self._layouts.most_common(1)[0][0]
         clips = self._input_clips
-        before, after = self._powers(layout)
-        borrowed = None
-        if self._network:
-            borrowed = self._networks_output.powers[:, 0], self._networks_speech.frames()
         return Analysis(
             seconds=self._frames_in / self._track.plan.sample_rate,
             method=self._methods.most_common(1)[0][0],
             layout=layout,
+            ran_network=any(METHODS[name].tells_voices_apart for name in self._methods),
             clipped=clips.flat_tops if self._track.is_float else clips.share or 0,
+            input_peak=clips.peak,
+            output_peak=self._output_peak,
             input=Levels.of(self._input, clips),
-            enhanced=Levels.of(self._enhanced),
-            before=before,
-            after=after,
-            speech={channel: log.frames() for channel, log in channels.speech.items()},
-            dry_powers=self._dry.total_powers,
-            enhanced_powers=self._enhanced.total_powers,
-            borrowed=borrowed,
+            output=Levels.of(self._enhanced),
+            channels={
+                number: Channel(*self._powers(number, layout), log.frames())
+                for number, log in channels.speech.items()
+            },
+            loudness_powers=(self._dry.total_powers, self._enhanced.total_powers)
+            if self._dry
+            else None,
         )
 
-    def _powers(self, layout: str) -> tuple[Samples, Samples]:
+    def _powers(self, channel: int, layout: str) -> tuple[Samples, Samples]:
         """Returns the powers before and after the method. An array's microphones hear one sound."""
         plan = self._track.plan
-        heard = self._input.powers[:, plan.mics]
-        if plan.options.keep_channels:
-            before = heard.sum(axis=1)
-            after = self._enhanced.powers[:, plan.mics].sum(axis=1)
-        else:
-            before = heard.mean(axis=1) if layout == "array" else heard.max(axis=1)
-            after = self._enhanced.powers[:, 0]
+        powers = self._input.powers
+        before = powers[:, channel if plan.options.keep_channels else plan.mics[0]].copy()
+        if len(plan.mics) > 1 and len(powers) and not plan.options.keep_channels:
+            for second, mics in self._mics_in_use.items():
+                part = slice(second * BLOCKS_PER_SECOND, (second + 1) * BLOCKS_PER_SECOND)
+                heard = powers[part, mics]
+                before[part] = heard.mean(axis=1) if layout == "array" else heard.max(axis=1)
+        after = self._enhanced.powers[:, channel] / np.float32(10 ** (plan.options.gain_db / 10))
         count = min(len(before), len(after))
-        return before[:count], after[:count] / np.float32(10 ** (plan.options.gain_db / 10))
+        return before[:count], after[:count]
+
+
+def _peak(samples: Samples) -> float:
+    return float(np.abs(samples).max(initial=0))

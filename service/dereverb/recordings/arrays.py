@@ -10,6 +10,7 @@ from dereverb.engine.plan import Plan
 from dereverb.engine.samples import as_array, as_samples
 from dereverb.errors import DereverbWarning, OnWarning, issue_warning
 from dereverb.options import FileOptions, Options
+from dereverb.recordings.opening import with_method
 from dereverb.recordings.pipeline import enhance_tracks, progress_of
 from dereverb.recordings.progress import OnProgress
 from dereverb.recordings.track import Track
@@ -43,7 +44,8 @@ def enhance(
         AudioError: The samples' shape, type or rate is not supported.
     """
     array = as_array(samples)
-    plan = Plan.make(sample_rate, array.shape[1] if array.ndim > 1 else 1, Options.parse(options))
+    channels = array.shape[1] if array.ndim > 1 else 1
+    plan = Plan.make(sample_rate, channels, Options.parse(options), is_file=True)
     block = as_samples(array, plan.channels)
     is_chunk = 0 < len(block) <= _CHUNK_SECONDS * plan.sample_rate
     if is_chunk:
@@ -54,6 +56,7 @@ def enhance(
         on_warning(DereverbWarning("short_input", message))
     length = max(len(block), 1)
     track = Track(plan, iter([block]), length, lambda read: read / length, is_excerpt=is_chunk)
+    track = with_method(track)
     progress = progress_of(track, on_progress)
     pieces = [np.zeros((0, plan.output_channels), np.float32)]
     enhance_tracks([track], lambda piece, _: pieces.append(piece), False, on_warning, progress)

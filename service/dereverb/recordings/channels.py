@@ -1,17 +1,33 @@
 """A recording's output channels, each enhanced or left dry, and kept in step with the others."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from dereverb.dsp.channels.downmix import AdaptiveDownmix
 from dereverb.dsp.types import LOUDEST, Samples
 from dereverb.engine.output import OutputStages
 from dereverb.engine.plan import Plan
 from dereverb.engine.stream import Stream
 from dereverb.errors import OnWarning
-from dereverb.recordings.downmix import Downmix
 from dereverb.recordings.speech_log import SpeechLog
 from dereverb.recordings.stereo_link import StereoLink
+
+_SURROUND_GAIN = 0.5  # Of the channels beside the centre.
+
+
+def _downmix_for(plan: Plan) -> AdaptiveDownmix:
+    """Returns the mono mix that `bypass` puts in the method's place.
+
+    The mean of an array's microphones would be comb-filtered, so its reference stands for it.
+    """
+    count = len(plan.mics)
+    layout = plan.options.layout
+    is_array = layout == "array" or (count > 2 and not plan.has_parties)
+    if_shared = np.eye(count)[0] if is_array else np.full(count, 1 / count)
+    weights = np.ones(count) if layout == "separate" else if_shared
+    if layout == "surround":
+        weights = np.array([1, *[_SURROUND_GAIN] * (count - 1)])
+    adapts = count > 1 and layout in ("auto", "separate")
+    return AdaptiveDownmix(plan.sample_rate, weights, if_shared if adapts else None)
 
 
 class _Dry:
@@ -19,11 +35,13 @@ class _Dry:
 
     def __init__(self, plan: Plan, channel: int | None) -> None:
         self._channels = list(plan.mics) if channel is None else [channel]
-        self._downmix = Downmix(plan) if channel is None else None
-        self._stages = OutputStages(plan)
+        self._downmix = _downmix_for(plan) if channel is None else None
+        self._stages = OutputStages(plan, is_dry=True)
 
     def process(self, block: Samples) -> Samples:
-        finite = np.nan_to_num(block[:, self._channels], posinf=0, neginf=0).clip(-LOUDEST, LOUDEST)
+        finite = block.take(self._channels, axis=1)
+        if not np.abs(finite).max(initial=0) <= LOUDEST:
+            finite = np.nan_to_num(finite, posinf=0, neginf=0).clip(-LOUDEST, LOUDEST)
         return self._stages.process(
             self._downmix.process(finite) if self._downmix else finite[:, 0]
         )
@@ -38,7 +56,6 @@ class OutputChannels:
 
     def __init__(self, plan: Plan, warn: OnWarning, starts_dry: bool, logs_speech: bool) -> None:
         plan = plan.with_options(auto_gain=False)  # A file is levelled once all of it is known.
-        plan = replace(plan, is_file=True)
         plans = plan.for_each_output()
         self.speech = {channel: SpeechLog(plan.framing) for channel in plans}
         streams: dict[int, Stream] = {}
@@ -53,7 +70,7 @@ class OutputChannels:
         self._producers = [streams.get(n) or _Dry(plan, dry[n]) for n in range(self._count)]
         self._linked = list(plans) if len(plans) > 1 and not plan.has_parties else []
         self._link = StereoLink(len(self._linked), plan.output_rate)
-        if plan.options.bypass or self._linked:
+        if plan.may_bypass or self._linked:
             self._producers += [_Dry(plan, channel) for channel in dry]
         self._waiting = [np.zeros(0, np.float32) for _ in self._producers]
 

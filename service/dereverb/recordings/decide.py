@@ -1,25 +1,34 @@
 """Decides what to do with a track, from its analysis and the options alone. It reads no sound."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dereverb.dsp.channels.policy import Opening
 from dereverb.dsp.leveling import TARGET_LUFS
 from dereverb.dsp.leveling.limiter import CEILING_DB
 from dereverb.dsp.leveling.turns import gains_for
 from dereverb.dsp.loudness import BLOCKS_PER_SECOND, gated_loudness
 from dereverb.dsp.runs import moving_mean
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import METHODS, Plan
+from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning
 from dereverb.options import Options, spans_as_text
 from dereverb.recordings import spans
-from dereverb.recordings.analyse import Analysis
+from dereverb.recordings.analyse import Analysis, Channel, blocks_of
 from dereverb.recordings.spans import Span
+from dereverb.recordings.track import Track
 
 _AUDIBLY_CLIPPED = 0.001  # Of the samples.
+_MOST_RESTORED_DB = 20  # What `studio` takes beyond this is noise, and not the room.
+_NOISE_QUANTILE = 0.05
+_HIGHEST_UNLIMITED_DB = -0.05
+_LOSSLESS_CEILING_DB = -0.3
+_LOSSY_CEILING_DB = -2.0  # A codec adds to the peaks.
+_CREST_DB = 15  # The peaks of speech are this far above its loud blocks.
 _BLEED = 0.25  # A channel with less than this share of another's power only hears that speaker.
 _BLEED_SECONDS = 0.2
 
@@ -40,75 +49,114 @@ class Decisions:
     removed: Sequence[Span] = ()  # Loud sound with no speech in it that the method took out.
     gains: Mapping[int, GainCurve] = field(default_factory=dict)  # By output channel.
     bypass_gain_db: float = 0
+    gain_db: float = 0  # For all of it.
     ceiling_db: float | None = None  # Of the true peak, if a limiter is needed.
     warnings: Sequence[DereverbWarning] = ()
 
 
-def needs_second_pass(options: Options) -> bool:
+def choose_method(plan: Plan, opening: Opening) -> Plan:
+    """Fits a plan that names no method to what the start of the recording has shown.
+
+    Two channels that open as an array may be a stereo jingle, with a call or mono speech to come,
+    so a network stays ready to take over. More are an array to the end.
+    """
+    if opening == "array" and len(plan.mics) > 2:
+        return plan.with_options(method=plan.method)
+    return replace(plan, opening=opening)
+
+
+def needs_second_pass(track: Track) -> bool:
     """Says whether the output must wait for decisions that depend on the whole recording."""
-    return bool(options.bypass) or options.auto_gain or options.loudness is not None
-
-
-def decide(analysis: Analysis, plan: Plan) -> Decisions:
-    """Chooses the spans to bypass and every gain."""
+    plan = track.plan
     options = plan.options
+    sets_level = options.auto_gain or options.loudness is not None
+    may_clip = bool(track.codec) or (track.is_float and not track.output_is_float)
+    may_clip |= plan.output_channels > 1  # Linking the channels can raise a peak.
+    may_restore = plan.method_for(1)[0] == "studio" and not options.playback
+    return plan.may_bypass or sets_level or may_restore or (may_clip and plan.is_file)
+
+
+def listens_for_music(analysis: Analysis, plan: Plan) -> bool:
+    """Says whether `bypass=auto` applies. As a default, it does only if a network has run."""
+    return plan.finds_music and (analysis.ran_network or plan.options.finds_spans)
+
+
+def decide(analysis: Analysis, track: Track) -> Decisions:
+    """Chooses the spans to bypass, every gain, and the limiter's ceiling."""
+    options = track.plan.options
     bypassed = options.bypass_spans
+    if analysis.music is not None:
+        bypassed += spans.music_spans(analysis.blocks.without(bypassed), analysis.music)
     removed = []
-    if options.finds_spans:
-        bypassed += _speechless(analysis, plan, bypassed)
-    else:
-        removed = _speechless(analysis, plan, spans.merged(bypassed, analysis.seconds))
-    is_limited = options.auto_gain and options.loudness is None
-    return Decisions(
+    if analysis.ran_network and not options.removes_voices:
+        removed = spans.erased_spans(analysis.blocks.without(bypassed))
+    gains = _gains(analysis, options, bypassed)
+    decisions = Decisions(
         bypassed=bypassed,
         removed=removed,
-        gains=_even_voices(analysis, bypassed) if options.auto_gain else {},
-        bypass_gain_db=_balance(analysis, options, bypassed),
-        ceiling_db=CEILING_DB + options.gain_db if is_limited else None,
-        warnings=list(_warnings(analysis, bypassed, removed)),
+        gains=gains,
+        bypass_gain_db=_balance(analysis, options, bypassed, bool(gains)),
+        warnings=list(_warnings(analysis, track.plan, bypassed, removed)),
     )
+    return _within_full_scale(decisions, analysis, track)
 
 
-def _speechless(analysis: Analysis, plan: Plan, kept: Sequence[Span]) -> list[Span]:
-    before, after, is_speech = analysis.before, analysis.after, analysis.is_speech
-    if analysis.borrowed:
-        after = analysis.borrowed[0][: len(before)]
-        before = before[: len(after)]
-        is_speech = analysis.borrowed[1].blocks(len(before))
-    elif (
-        not METHODS[plan.method].tells_voices_apart
-        or plan.playback
-        or plan.options.voices == "nearest"
-    ):
-        return []
-    is_processed = spans.blocks_outside(kept, len(before))
-    find = spans.music_spans if plan.options.finds_spans else spans.erased_spans
-    return find(before * is_processed, after * is_processed, is_speech & is_processed)
+def _gains(analysis: Analysis, options: Options, bypassed: Sequence[Span]) -> dict[int, GainCurve]:
+    """Evens out the voices for `auto_gain`. Otherwise it gives back the level that `studio` took.
 
-
-def _even_voices(analysis: Analysis, bypassed: Sequence[Span]) -> dict[int, GainCurve]:
-    """Gives separate speakers a gain each. Other channels share one, and so keep their image."""
-    channels = list(analysis.speech.values())
-    rate = channels[0].rate
-    times = channels[0].times
-    powers = np.array([each.power for each in channels])
-    likelihoods = np.array([each.likelihood for each in channels]) * spans.outside(bypassed, times)
+    Separate speakers get a gain each. Other channels share one, and so keep their image.
+    """
+    if not (options.auto_gain or (analysis.method == "studio" and not options.playback)):
+        return {}
+    channels = list(analysis.channels.values())
+    rate = channels[0].speech.rate
+    times = channels[0].speech.times
+    likelihoods = np.array([each.speech.likelihood for each in channels])
+    likelihoods *= spans.outside(bypassed, times)
     if analysis.layout == "separate":
-        around = np.array([moving_mean(each, round(_BLEED_SECONDS * rate)) for each in powers])
+        width = round(_BLEED_SECONDS * rate)
+        around = np.array([moving_mean(each.speech.power, width) for each in channels])
         likelihoods *= around >= _BLEED * around.max(axis=0)
-        gains = [gains_for(*each, rate) for each in zip(powers, likelihoods, strict=True)]
+        gains = [
+            _shared_gain([channel], likelihood, options)
+            for channel, likelihood in zip(channels, likelihoods, strict=True)
+        ]
     else:
-        gains = [gains_for(powers.sum(axis=0), likelihoods.max(axis=0), rate)] * len(channels)
-    curves = (GainCurve(times, 10 ** (each / 20)) for each in gains)
-    return dict(zip(analysis.speech, curves, strict=True))
+        gains = [_shared_gain(channels, likelihoods.max(axis=0), options)] * len(channels)
+    return {
+        number: GainCurve(times, np.power(10, each / 20, dtype=np.float32))
+        for number, each in zip(analysis.channels, gains, strict=True)
+        if len(times)
+    }
 
 
-def _balance(analysis: Analysis, options: Options, bypassed: Sequence[Span]) -> float:
+def _shared_gain(channels: Sequence[Channel], likelihood: Samples, options: Options) -> Samples:
+    """Returns one gain for these channels, in dB for each frame."""
+    speech = channels[0].speech
+    if options.auto_gain:
+        power = np.sum([each.speech.power for each in channels], axis=0)
+        return gains_for(power, likelihood, speech.rate)
+    blocks = blocks_of(channels)
+    # Steady noise was not the talker's, and what the method all but erased was no talker.
+    noise = np.quantile(blocks.before, _NOISE_QUANTILE) if len(blocks.before) else 0
+    before = speech.of_blocks(np.maximum(blocks.before - noise, blocks.after))
+    likelihood = likelihood * (speech.of_blocks(blocks.is_word) > 0)
+    gains = gains_for(speech.of_blocks(blocks.after), likelihood, speech.rate, before)
+    if options.voices == "nearest" and (likelihood > 0.5).any():
+        gains[:] = np.median(gains[likelihood > 0.5])  # A turn of its own would raise a far voice.
+    return gains.clip(0, _MOST_RESTORED_DB)
+
+
+def _balance(
+    analysis: Analysis, options: Options, bypassed: Sequence[Span], is_levelled: bool
+) -> float:
     """Returns the gain, in dB, that keeps a bypassed span as loud beside the speech as it came."""
-    if not bypassed or (options.loudness is None and not options.auto_gain):
+    is_restored = is_levelled and not options.auto_gain
+    if not (bypassed and analysis.loudness_powers) or is_restored:
         return 0
-    before = _speech_loudness(analysis, analysis.dry_powers, bypassed)
-    after = _speech_loudness(analysis, analysis.enhanced_powers, bypassed)
+    before, after = (
+        _speech_loudness(analysis, each, bypassed) for each in analysis.loudness_powers
+    )
     if before is None or after is None:
         return 0
     return (TARGET_LUFS + options.gain_db if options.auto_gain else after) - before
@@ -116,15 +164,39 @@ def _balance(analysis: Analysis, options: Options, bypassed: Sequence[Span]) -> 
 
 def _speech_loudness(analysis: Analysis, powers: Samples, left_out: Sequence[Span]) -> float | None:
     """Returns the LUFS of the blocks around the speech, or with under a second of it, of all."""
-    is_counted = spans.blocks_outside(left_out, len(analysis.before))
-    is_speech = analysis.is_speech & is_counted
+    is_counted = spans.blocks_outside(left_out, len(analysis.blocks.before))
+    is_speech = analysis.blocks.is_speech & is_counted
     if is_speech.sum() >= BLOCKS_PER_SECOND:
         is_counted &= moving_mean(is_speech, 5) > 0
     return gated_loudness(powers[: len(is_counted)][is_counted])
 
 
+def _within_full_scale(decisions: Decisions, analysis: Analysis, track: Track) -> Decisions:
+    """Adds a limiter if the output could clip. A gain that the user asks for comes after it."""
+    options = track.plan.options
+    if options.loudness is not None:  # That has a limiter of its own.
+        return decisions
+    if options.auto_gain:
+        return replace(decisions, ceiling_db=CEILING_DB + options.gain_db)
+    has_headroom = track.is_float and analysis.input_peak > 1
+    if has_headroom and track.output_is_float:
+        return decisions
+    asked_db = max(options.gain_db, 0)
+    most_gain = max((float(each.factors.max()) for each in decisions.gains.values()), default=1)
+    over_db = 20 * math.log10(analysis.output_peak * most_gain + 1e-30) - asked_db
+    if has_headroom and len(powers := analysis.blocks.after):
+        # A loud float recording is turned down as a whole. A lone peak is left to the limiter.
+        loud_db = 10 * math.log10(float(np.quantile(powers, 0.9)) * most_gain**2 + 1e-30)
+        decisions = replace(decisions, gain_db=-max(min(over_db, loud_db + _CREST_DB), 0))
+    if track.codec:
+        return replace(decisions, ceiling_db=_LOSSY_CEILING_DB + asked_db)
+    if over_db > _HIGHEST_UNLIMITED_DB:
+        return replace(decisions, ceiling_db=_LOSSLESS_CEILING_DB + asked_db)
+    return decisions
+
+
 def _warnings(
-    analysis: Analysis, bypassed: Sequence[Span], removed: Sequence[Span]
+    analysis: Analysis, plan: Plan, bypassed: Sequence[Span], removed: Sequence[Span]
 ) -> Iterator[DereverbWarning]:
     seconds = analysis.seconds
     if late := [start for start, _ in bypassed if start >= seconds > 0]:
@@ -133,7 +205,7 @@ def _warnings(
             f"{seconds:.1f} s. Spans are in seconds, or m:s."
         )
         yield DereverbWarning("bypass_past_end", message)
-    if removed:
+    if removed and not plan.finds_music:  # Otherwise it is noise, and was meant to go.
         message = (
             "Loud sound with no speech in it, such as music or applause, was removed. To keep "
             f"it, use bypass={spans_as_text(spans.merged([*bypassed, *removed], seconds))} "

@@ -12,10 +12,12 @@ from dereverb.audio.pcm import encoding_named, warn_if_clipped
 from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
 from dereverb.audio.write.writers import writing_to
 from dereverb.dsp.types import Samples
+from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
 from dereverb.options import FileOptions, Options
 from dereverb.recordings.merge import MergedFiles
-from dereverb.recordings.pipeline import enhance_tracks, progress_of
+from dereverb.recordings.opening import reads_ahead, with_method
+from dereverb.recordings.pipeline import enhance_tracks, progress_of, spooled_copies
 from dereverb.recordings.probe import Input, Request, probe, reading
 from dereverb.recordings.progress import OnProgress
 from dereverb.recordings.report import Report
@@ -39,7 +41,13 @@ class Recording:
         with ExitStack() as cleanup:
             self.probe = probe(inputs, request, self._warn, cleanup)
             self._cleanup = cleanup.pop_all()
-        self.plan = self.probe.tracks[0].plan
+        self.tracks = list(self.probe.tracks)
+        self._is_prepared = False
+
+    @property
+    def plan(self) -> Plan:
+        """The first track's."""
+        return self.tracks[0].plan
 
     def __enter__(self) -> Self:
         return self
@@ -47,21 +55,47 @@ class Recording:
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
+    def prepare(self) -> None:
+        """Reads the opening, to line up several files and to choose the method where none is named.
+
+        It takes `memory_to_prepare`. The other needs are exact only after it.
+        """
+        if self._is_prepared:
+            return
+        self._is_prepared = True
+        if self.probe.unaligned:
+            with reading(self.probe.source.name):
+                self.probe.unaligned.align(self.plan.mics)
+        self.tracks = [with_method(track) for track in self.tracks]
+
+    def memory_to_prepare(self, frames: int) -> int:
+        """Returns the most bytes that reading takes, for a recording of this length."""
+        source = self.probe.source
+        inputs = max(self._files, source.tracks)
+        needed = (inputs + 3 + len(source.dubs)) * BYTES_PER_INPUT
+        if inputs > 1:
+            needed += MergedFiles.memory(self.plan.channels)
+        for track in self.tracks:
+            opening = min(OPENING_SAMPLES, frames * track.plan.channels)
+            needed += 4 * opening * (3 * track.plan.options.rehearse + reads_ahead(track.plan))
+        return needed
+
     def memory_needed(self, frames: int) -> int:
         """Returns the most bytes that enhancing it takes, if it is this long."""
-        source = self.probe.source
-        plan = replace(self.plan, frames=frames)
-        inputs = max(self._files, source.tracks)
-        aligning = MergedFiles.memory(plan.channels) if inputs > 1 else 0
-        opening = 12 * min(OPENING_SAMPLES, frames * plan.channels) * plan.options.rehearse
-        streams = sum(each.memory for each in plan.for_each_output().values()) + plan.working_memory
-        # Output comes a second at a time, or from a method for files a segment at a time.
-        held = min(plan.max_delay, frames / plan.sample_rate)
-        output = int(
-            _BYTES_PER_OUTPUT_SAMPLE * (held + 1) * plan.output_rate * plan.output_channels
+        running = max(_memory_to_run(replace(each.plan, frames=frames)) for each in self.tracks)
+        return self.memory_to_prepare(frames) + running + 3 * self.probe.source.metadata.size
+
+    def spooled_bytes(self, seconds: int) -> int:
+        """Returns how much waits in temporary files, if it is this long."""
+        is_alone = len(self.tracks) == 1
+        return sum(
+            4
+            * seconds
+            * each.plan.output_rate
+            * each.plan.output_channels
+            * spooled_copies(each, is_alone)
+            for each in self.tracks
         )
-        buffers = opening + output + 3 * source.metadata.size
-        return streams + (inputs + 3) * BYTES_PER_INPUT + aligning + buffers
 
     def enhance_into(
         self,
@@ -71,23 +105,20 @@ class Recording:
         on_output: OnBlock | None = None,
     ) -> Report:
         """Writes the result. `on_input` and `on_output` see the first sound track go by."""
-        first, *others = self.probe.tracks
+        self.prepare()
+        first, *others = self.tracks
         target = self.probe.target
-        progress = progress_of(first, on_progress, aligns=bool(self.probe.unaligned))
-        if self.probe.unaligned:
-            with reading(self.probe.source.name):
-                self.probe.unaligned.align(first.plan.mics, progress)
+        progress = progress_of(first, on_progress)
         if on_input:
             first = replace(first, blocks=_watched(first.blocks, on_input))
-        can_clip = not target.pcm_format.encoding.is_float or bool(target.file_format.codec)
         with writing_to(file, target) as writer:
 
             def write(samples: Samples, track: int) -> None:
-                if can_clip:
+                if not first.output_is_float:
                     warn_if_clipped(samples.ravel(), self._warn)
                 if on_output and track == 0:
                     on_output(samples)
-                writer.write(samples)
+                writer.write(samples, track)
 
             tracks = [first, *others]
             report = enhance_tracks(tracks, write, self._request.measures, self._warn, progress)
@@ -107,6 +138,15 @@ class Recording:
                 "Keep the original, or ask for its own format."
             )
             self._warn(DereverbWarning("metadata_left_out", message))
+
+
+def _memory_to_run(plan: Plan) -> int:
+    """Returns the bytes of one track's streams and of their output. Tracks run in turn."""
+    streams = sum(each.memory for each in plan.for_each_output().values()) + plan.working_memory
+    # Output comes a second at a time, or from a method for files a segment at a time.
+    seconds = min(plan.max_delay, (plan.frames or 0) / plan.sample_rate) + 1
+    output = _BYTES_PER_OUTPUT_SAMPLE * seconds * plan.output_rate * plan.output_channels
+    return streams + int(output)
 
 
 def _watched(blocks: Iterator[Samples], on_block: OnBlock) -> Iterator[Samples]:

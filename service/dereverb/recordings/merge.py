@@ -8,7 +8,6 @@ from dereverb.audio.read.stack import BufferedSource, stack
 from dereverb.dsp.types import Samples
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 from dereverb.recordings.alignment import confirmed_mismatch
-from dereverb.recordings.progress import Progress
 
 _PROBE_FRAMES = 1 << 19  # Offsets are measured on this much of the start.
 
@@ -39,7 +38,7 @@ class MergedFiles:
         """Bytes for the start of every channel, and for the transforms that compare two."""
         return _PROBE_FRAMES * (8 * channels + 160)
 
-    def align(self, mics: Collection[int], progress: Progress) -> None:
+    def align(self, mics: Collection[int]) -> None:
         """Before any is read: line up the files that hold `mics` with the first of them."""
         probes, start = [], 0
         for each in self._inputs:
@@ -48,7 +47,7 @@ class MergedFiles:
                 probes.append((each, used[0]))
         (first, reference), *others = probes
         name, rate = first.source.name, first.source.format.sample_rate
-        for done, (each, channel) in enumerate(others, 1):
+        for each, channel in others:
             drift, lag = confirmed_mismatch(
                 first.peek(_PROBE_FRAMES)[:, reference], each.peek(_PROBE_FRAMES)[:, channel], rate
             )
@@ -67,7 +66,6 @@ class MergedFiles:
                     f"{'behind' if lag > 0 else 'ahead of'} {name}, and was lined up."
                 )
                 self._warn(DereverbWarning("inputs_realigned", message))
-            progress.update("alignment", done / len(others))
 
     def _blocks(self, stacked: Source) -> Iterator[Samples]:
         yield from stacked.blocks

@@ -3,6 +3,7 @@
 | Step | Takes | Returns |
 |---|---|---|
 | `probe` | The files and the options | A `Track` for each sound track of the output |
+| `opening` | A track that names no method | The track, with the method that its channels need |
 | `analyse` | A track, which it runs through the method | An `Analysis` |
 | `decide` | That and the options | The `Decisions` |
 | `render` | Those and the method's output, from a spool | The output |
@@ -21,12 +22,13 @@ import numpy as np
 from dereverb.dsp.clipping import ClipCounter
 from dereverb.dsp.loudness import Meter
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import METHODS, Plan
+from dereverb.engine.plan import METHODS
 from dereverb.errors import OnWarning
 from dereverb.recordings import spans
 from dereverb.recordings.analyse import WARM_START_SECONDS, Analysis, analyse, warm_starts
-from dereverb.recordings.decide import Decisions, decide, needs_second_pass
+from dereverb.recordings.decide import Decisions, decide, listens_for_music, needs_second_pass
 from dereverb.recordings.loudness import Normaliser
+from dereverb.recordings.music import music_likelihood
 from dereverb.recordings.progress import OnProgress, Progress
 from dereverb.recordings.render import render
 from dereverb.recordings.report import Levels, Report
@@ -36,24 +38,23 @@ from dereverb.recordings.track import Track
 Write = Callable[[Samples, int], object]  # Takes (samples, channels), and their track's number.
 
 
-def spooled_copies(plan: Plan) -> int:
-    """Returns how many times over the output waits in temporary files, as floats."""
-    if not needs_second_pass(plan.options):
+def spooled_copies(track: Track, is_alone: bool) -> int:
+    """Returns how many times over a track's output waits in temporary files, as floats."""
+    if is_alone and not needs_second_pass(track):
         return 0
-    return 1 + bool(plan.options.bypass) + (plan.options.loudness is not None)
+    return 1 + track.plan.may_bypass + (track.plan.options.loudness is not None)
 
 
-def progress_of(track: Track, on_progress: OnProgress | None, aligns: bool = False) -> Progress:
+def progress_of(track: Track, on_progress: OnProgress | None) -> Progress:
     """Weighs each step by its rough share of the time."""
     plan = track.plan
     opening = min(WARM_START_SECONDS * plan.sample_rate / track.frames, 1) if track.frames else 0.05
     return Progress(
         on_progress,
-        alignment=aligns * 0.2 * opening,
         warm_start=warm_starts(plan) * opening,
         enhancement=1,
         loudness=0.15 * (plan.options.loudness is not None),
-        rendering=0.1 * needs_second_pass(plan.options),
+        rendering=0.1 * needs_second_pass(track),
     )
 
 
@@ -64,7 +65,7 @@ def enhance_tracks(
 
     Measuring takes time, so unless it `measures`, the report may lack its levels.
     """
-    if len(tracks) == 1 and not needs_second_pass(tracks[0].plan.options):
+    if len(tracks) == 1 and not needs_second_pass(tracks[0]):
         return _enhance_in_one_pass(tracks[0], write, measures, warn, progress)
     with ExitStack() as cleanup:
         spooled = [
@@ -87,12 +88,12 @@ def _enhance_in_one_pass(
             clips.add(enhanced)
         write(enhanced, 0)
 
-    may_erase = METHODS[track.plan.method].tells_voices_apart
+    may_erase = track.plan.may_run_network
     analysis = analyse(track, sink, measures or may_erase, warn, progress)
-    decisions = decide(analysis, track.plan)
+    decisions = decide(analysis, track)
     for warning in decisions.warnings:
         warn(warning)
-    return _report(track, analysis, decisions, replace(analysis.enhanced, clipped=clips.share))
+    return _report(track, analysis, decisions, replace(analysis.output, clipped=clips.share))
 
 
 class _SpooledTrack:
@@ -105,11 +106,11 @@ class _SpooledTrack:
         self._track = track
         self._measures = measures
         self._progress = progress
-        self._spool = cleanup.enter_context(
-            spooling(plan.output_channels * (1 + bool(plan.options.bypass)))
-        )
+        self._spool = cleanup.enter_context(spooling(plan.output_channels * (1 + plan.may_bypass)))
         self._analysis = analyse(track, self._hold, True, warn, progress)
-        self._decisions = decide(self._analysis, plan)
+        if listens_for_music(self._analysis, plan):
+            self._analysis = replace(self._analysis, music=self._music())
+        self._decisions = decide(self._analysis, track)
         self._warn = warn
         self._normaliser = None
         if plan.options.loudness is not None:
@@ -138,8 +139,22 @@ class _SpooledTrack:
         return _report(self._track, self._analysis, self._decisions, output)
 
     def _hold(self, enhanced: Samples, dry: Samples) -> None:
-        has_dry = self._track.plan.options.bypass
+        has_dry = self._track.plan.may_bypass
         self._spool.write(np.hstack([enhanced, dry]) if has_dry else enhanced)
+
+    def _music(self) -> Samples:
+        """Listens to the dry sound. Only a network's whole mask shows where that is needless."""
+        plan = self._track.plan
+        blocks = self._analysis.blocks
+        is_suspect = blocks.before > 0
+        if METHODS[self._analysis.method].tells_voices_apart and plan.options.strength == 1:
+            is_suspect = spans.suspect_blocks(blocks)
+        columns = [plan.output_channels + channel for channel in self._analysis.channels]
+
+        def read(start: int, end: int) -> Samples:
+            return np.asarray(self._spool.between(start, end)[:, columns].sum(axis=1))
+
+        return music_likelihood(read, plan.output_rate, is_suspect)
 
     def _held(self) -> Iterator[tuple[Samples, Samples]]:
         channels = self._track.plan.output_channels
@@ -148,12 +163,11 @@ class _SpooledTrack:
 
 def _report(track: Track, analysis: Analysis, decisions: Decisions, output: Levels) -> Report:
     bypassed = spans.merged(decisions.bypassed, analysis.seconds)
-    is_counted = spans.blocks_outside([*bypassed, *decisions.removed], len(analysis.before))
-    is_counted &= analysis.is_speech
+    blocks = analysis.blocks.without([*bypassed, *decisions.removed])
     removed_db = None
-    if is_counted.any():
-        before = analysis.before[is_counted].sum() + 1e-30
-        after = analysis.after[is_counted].sum() + 1e-30
+    if blocks.is_speech.any():
+        before = blocks.before[blocks.is_speech].sum() + 1e-30
+        after = blocks.after[blocks.is_speech].sum() + 1e-30
         removed_db = float(10 * np.log10(before / after))
     return Report(
         method=analysis.method,

@@ -34,6 +34,9 @@ class Request:
     encoding: Encoding | None = None  # The output's sample type, if it is not the input's.
     raw: Format | None = None  # The input's format, if it has no header.
     threads: int = 1
+    is_live: bool = (
+        False  # The output is wanted as the input arrives, so a stream's defaults apply.
+    )
     keeps_tags: bool = True
     measures: bool = True  # The report gives levels, which takes time.
 
@@ -57,24 +60,21 @@ def probe(inputs: Sequence[Input], request: Request, warn: OnWarning, cleanup: E
     """
     if not inputs:
         raise AudioError("unreadable_audio", "There is no input. Give at least one file.")
-    opened = [_open(each, request, warn, cleanup) for each in inputs]
+    opened = [_open(each, request, len(inputs) == 1, warn, cleanup) for each in inputs]
     sources = [source for source, _ in opened]
     merged = MergedFiles(sources, warn) if len(sources) > 1 else None
     source = merged.source if merged else sources[0]
     if not request.keeps_tags:
         source = replace(source, metadata=Metadata())
-    options = _as_declared(source, request.options)
-    plan = Plan.make(source.format.sample_rate, source.format.channels, options)
-    plan = replace(plan, threads=request.threads)
-    target = _target(source, plan, _output_format(sources[0], request, warn), request.encoding)
-    if options.layout == "surround" and source.declares_layout:
-        message = (
-            f"{source.name} declares surround sound, so its centre is taken for the dialogue. "
-            "For microphones, set layout=array."
-        )
-        warn(DereverbWarning("surround_sound", message))
-    track = _track(source, plan, target, opened[0][1])
-    return Probe(source, [track], target, None if plan.has_parties else merged)
+    file_format = _output_format(sources[0], request, warn)
+    planned = [
+        _plan_track(each, request, file_format, bool(merged), opened[0][1], warn)
+        for each in (source, *source.dubs)
+    ]
+    tracks = [track for track, _ in planned]
+    target, *dubs = (target for _, target in planned)
+    unaligned = None if tracks[0].plan.has_parties else merged
+    return Probe(source, tracks, replace(target, dubs=tuple(dubs)), unaligned)
 
 
 @contextmanager
@@ -88,14 +88,53 @@ def reading(name: str) -> Iterator[None]:
 
 
 def _open(
-    given: Input, request: Request, warn: OnWarning, cleanup: ExitStack
+    given: Input, request: Request, is_alone: bool, warn: OnWarning, cleanup: ExitStack
 ) -> tuple[Source, BinaryIO]:
     name = str(given) if isinstance(given, Path) else given[1]
     with reading(name):
         file = cleanup.enter_context(given.open("rb")) if isinstance(given, Path) else given[0]
         if request.raw:
             return read_raw(file, name, request.raw, warn), file
-        return open_source(file, name, warn, cleanup, request.options.track), file
+        may_be_video = request.file_format.holds_video or request.file_format == SAME
+        track = request.options.track
+        return open_source(file, name, warn, cleanup, track, may_be_video and is_alone), file
+
+
+def _plan_track(
+    source: Source,
+    request: Request,
+    file_format: FileFormat,
+    is_merged: bool,
+    file: BinaryIO,
+    warn: OnWarning,
+) -> tuple[Track, Target]:
+    """Plans one sound track of the output."""
+    options = _as_declared(source, request.options)
+    plan = Plan.make(
+        source.format.sample_rate, source.format.channels, options, not request.is_live
+    )
+    plan = replace(plan, threads=request.threads, has_headroom=source.format.encoding.is_float)
+    if file_format.holds_video and not is_merged and _keeps_channels_by_default(source, request):
+        from dereverb.audio.write.media import can_hold  # FFmpeg is slow to load.
+
+        kept = plan.with_options(keep_channels=True)
+        if can_hold(_target(source, kept, file_format, request.encoding)):
+            plan = kept
+    if options.layout == "surround" and source.declares_layout:
+        message = (
+            f"{source.name} declares surround sound, so its centre is taken for the dialogue. "
+            "For microphones, set layout=array."
+        )
+        warn(DereverbWarning("surround_sound", message))
+    target = _target(source, plan, file_format, request.encoding)
+    return _track(source, plan, target, file), target
+
+
+def _keeps_channels_by_default(source: Source, request: Request) -> bool:
+    """Says whether these are a video's own channels, of which the user has chosen none."""
+    options = request.options
+    is_open = options.keep_channels is None and not (options.mics or options.playback)
+    return is_open and source.has_video and source.tracks == 1
 
 
 def _as_declared(source: Source, options: Options) -> Options:
@@ -155,6 +194,7 @@ def _track(source: Source, plan: Plan, target: Target, file: BinaryIO) -> Track:
         share_read=functools.partial(_share_read, source, file),
         speakers=_stated_speakers(source, plan),
         is_float=source.format.encoding.is_float,
+        output_is_float=target.pcm_format.encoding.is_float and not target.file_format.codec,
         codec=codec,
     )
 
@@ -166,8 +206,8 @@ def _blocks(source: Source) -> Iterator[Samples]:
 
 def _share_read(source: Source, file: BinaryIO, frames: int) -> float:
     """Goes by the place in the file where the length is not known. A pipe has neither."""
-    if source.frames:
-        return min(frames / source.frames, 1)
+    if length := source.frames or source.guessed_frames:
+        return min(frames / length, 1)
     try:
         descriptor = file.fileno()
         return min(os.lseek(descriptor, 0, os.SEEK_CUR) / os.fstat(descriptor).st_size, 1)

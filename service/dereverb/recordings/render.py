@@ -39,7 +39,7 @@ def _mixed(
             output[:, channel] *= _factors_at(curve, times)
         if nearby := _spans_near(decisions.bypassed, times):
             output = cross_fade(dry * bypass_gain, output, _share_enhanced(nearby, times))
-        yield output
+        yield output * np.float32(10 ** (decisions.gain_db / 20)) if decisions.gain_db else output
 
 
 def _factors_at(curve: GainCurve, times: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -44,7 +44,9 @@ class Levels:
 
     @classmethod
     def of(cls, meter: Meter, clips: ClipCounter | None = None) -> "Levels":
-        return cls(meter.loudness, meter.true_peak, meter.noise_floor, clips and clips.share)
+        return cls(
+            meter.loudness, meter.true_peak, meter.noise_floor, clips.share if clips else None
+        )
 
 
 @dataclass(frozen=True)

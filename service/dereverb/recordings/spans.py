@@ -1,10 +1,8 @@
-"""Finds loud sound with no speech in it, such as a jingle or applause.
+"""Finds the spans of loud sound with no speech in them: music to keep, and what was erased."""
 
-Powers are K-weighted, for each 100 ms, before and after the method.
-"""
-
-import bisect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,100 +13,136 @@ from dereverb.dsp.types import Samples
 
 Span = tuple[float, float]  # Seconds.
 
-_SHORTEST = 35  # Blocks. Its edges may be lost, and a sound of 4 s should be found.
-_SHORTEST_WORD = 2  # Blocks.
+# Lengths are in blocks of 100 ms.
+_SHORTEST_WORD = 2
 _LONGEST_SYLLABLE = 5
+_SHORTEST_ERASED = 35  # Its edges may be lost, and a sound of 4 s should be found.
+_SHORTEST_MUSIC = 10
+_LONGEST_REST = 15  # Music goes on across so long a stretch, if nobody speaks in it.
+
 _WORD_KEPT = 0.02  # Of its power, the method leaves at least this share of the farthest word.
 _ERASED = 0.2  # And under this share of a sound that it removes, and of most of its blocks.
 _FAINT = 0.04  # Of the speech's power. What is below it is no loud sound.
-_OVER_BACKGROUND = 8  # A sound of its own is this far above what goes on behind the speech.
-_EDGE = 0.02  # Of its mean power. It starts and ends where it passes this.
 _LOUD_ALONE = power_at(-45)  # Where there is no speech to compare with.
-_DIP = 0.25  # Of the power nearby. Speech falls below this between words, and most music does not.
-_LONGEST_OPENING = 35  # Blocks. For this long, the speech detector may take a tune for a voice.
-_WORDLESS = 20  # Blocks after an opening, which show that the sound is no voice.
+_NOISE_OVER_BACKGROUND = 8  # A noise of its own is this far above what goes on behind the speech.
+_MUSIC_OVER_BACKGROUND = 3
+_EDGE = 0.02  # Of its mean power. A sound starts and ends where it passes this.
+
+# Likelihoods of music.
+_POSSIBLE = 0.3
+_LIKELY = 0.65  # A span needs this for `_SHORTEST_MUSIC` blocks, and for half of its sound.
+_OVER_A_WORD = 0.8  # An instrument may pass for a voice, so this much overrules a word.
 
 
-def erased_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
-    """Those that the method removed."""
-    return _spans(before, after, is_speech, lambda part: _is_erased(before[part], after[part]))
+@dataclass(frozen=True)
+class Blocks:
+    """The K-weighted powers before and after the method, and the speech, for each 100 ms."""
+
+    before: Samples
+    after: Samples
+    is_speech: Flags
+
+    def without(self, spans: Sequence[Span]) -> "Blocks":
+        """Returns the blocks with silence in place of these spans."""
+        is_left = blocks_outside(spans, len(self.before))
+        return Blocks(self.before * is_left, self.after * is_left, self.is_speech & is_left)
+
+    @cached_property
+    def is_word(self) -> Flags:
+        """Speech that lasts as long as a word, and that the method has kept."""
+        is_word = np.zeros(len(self.before), bool)
+        for start, end in runs_of(self.is_speech):
+            is_kept = self.after[start:end].sum() > _WORD_KEPT * self.before[start:end].sum()
+            is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
+        return is_word
+
+    def thresholds(self, is_word: Flags) -> tuple[float, float]:
+        """Returns the least power of a loud sound, and the power behind these words."""
+        if is_word.sum() < BLOCKS_PER_SECOND:
+            return _LOUD_ALONE, 0.0
+        loud = _FAINT * float(self.after[is_word].mean())
+        return loud, float(np.quantile(self.before[moving_mean(is_word, 9) > 0.3], 0.05))
 
 
-def music_spans(before: Samples, after: Samples, is_speech: Flags) -> list[Span]:
-    """Also those that it half keeps, such as a lead guitar, if they go on without a pause."""
+def suspect_blocks(blocks: Blocks) -> Flags:
+    """Returns where a network met a second of loud sound that is mostly not speech to it."""
+    loud, background = blocks.thresholds(blocks.is_word)
+    is_odd = ~blocks.is_word | (blocks.after < _ERASED / 2 * blocks.before)
+    is_odd &= blocks.before > max(loud, 2 * background)
+    return moving_mean(is_odd, BLOCKS_PER_SECOND) > 0.55
 
-    def is_music(part: slice) -> bool:
-        return _is_erased(before[part], after[part]) or _is_unbroken(before[part])
 
-    return _spans(before, after, is_speech, is_music)
-
-
-def _spans(
-    before: Samples, after: Samples, is_speech: Flags, is_sought: Callable[[slice], bool]
-) -> list[Span]:
-    is_word = _words(before, after, is_speech)
-    loud, background = _LOUD_ALONE, 0.0
-    if is_word.sum() >= BLOCKS_PER_SECOND:
-        loud = _FAINT * float(after[is_word].mean())
-        background = float(np.quantile(before[moving_mean(is_word, 9) > 0.3], 0.05))
+def music_spans(blocks: Blocks, likelihood: Samples) -> list[Span]:
+    """Returns the spans of music or applause in which nobody speaks."""
+    is_word = blocks.is_word & (moving_mean(likelihood, 3) < _OVER_A_WORD)
+    loud, background = blocks.thresholds(is_word)
+    least = max(loud, _MUSIC_OVER_BACKGROUND * background)
     spans = []
-    for start, end in runs_of(moving_mean(is_word, 3) == 0):
-        edge = max(loud / 3, 2 * background, _EDGE * float(before[start:end].mean()))
-        sounds = [slice(start + a, start + b) for a, b in runs_of(before[start:end] > edge)]
+    for start, end in runs_of(~is_word):
+        is_possible = likelihood[start:end] > _POSSIBLE
+        for first, last in _joined(runs_of(is_possible), _LONGEST_REST):
+            part = slice(start + first, start + last)
+            is_likely = likelihood[part] > _LIKELY
+            powers = blocks.before[part]
+            if is_likely.sum() < _SHORTEST_MUSIC or powers[is_likely].sum() < powers.sum() / 2:
+                continue
+            if powers.mean() > least:
+                spans.append(_in_seconds(_to_its_edges(blocks, part, start, end, background)))
+    return spans
+
+
+def _joined(runs: list[tuple[int, int]], longest_gap: int) -> list[tuple[int, int]]:
+    joined: list[tuple[int, int]] = []
+    for start, end in runs:
+        if joined and start - joined[-1][1] <= longest_gap:
+            start = joined.pop()[0]
+        joined.append((start, end))
+    return joined
+
+
+def _to_its_edges(blocks: Blocks, part: slice, first: int, last: int, background: float) -> slice:
+    """Moves the ends of a part to where its sound starts and ends, from `first` to `last`."""
+    edge = max(2 * background, _EDGE * float(blocks.before[part].mean()))
+    first = max(first, part.start - _LONGEST_REST)
+    last = min(last, part.stop + _LONGEST_REST)
+    sounds = [
+        (first + start, first + end)
+        for start, end in runs_of(blocks.before[first:last] > edge)
+        if first + start < part.stop and first + end > part.start
+    ]
+    return slice(sounds[0][0], sounds[-1][1]) if sounds else part
+
+
+def erased_spans(blocks: Blocks) -> list[Span]:
+    """Returns the spans of loud sound with no word in it that the method has removed."""
+    loud, background = blocks.thresholds(blocks.is_word)
+    spans = []
+    for start, end in runs_of(moving_mean(blocks.is_word, 3) == 0):
+        powers = blocks.before[start:end]
+        edge = max(loud / 3, 2 * background, _EDGE * float(powers.mean()))
+        sounds = [slice(start + first, start + last) for first, last in runs_of(powers > edge)]
         # What is brief at either end, or what the method kept there, may be a missed word.
         for side in 0, -1:
             if sounds and sounds[side].stop - sounds[side].start <= _LONGEST_SYLLABLE:
                 del sounds[side]
-        found = list(filter(is_sought, sounds))
-        if not found or found[-1].stop - found[0].start < _SHORTEST:
+        erased = [each for each in sounds if _is_erased(blocks, each)]
+        if not erased or erased[-1].stop - erased[0].start < _SHORTEST_ERASED:
             continue
-        part = slice(found[0].start, found[-1].stop)
-        is_loud = np.median(before[part]) > max(loud, _OVER_BACKGROUND * background)
-        if is_loud and is_sought(part):
-            spans.append((int(part.start) / BLOCKS_PER_SECOND, int(part.stop) / BLOCKS_PER_SECOND))
+        part = slice(erased[0].start, erased[-1].stop)
+        is_loud = np.median(blocks.before[part]) > max(loud, _NOISE_OVER_BACKGROUND * background)
+        if is_loud and _is_erased(blocks, part):
+            spans.append(_in_seconds(part))
     return spans
 
 
-def _words(before: Samples, after: Samples, is_speech: Flags) -> Flags:
-    is_word = np.zeros(len(before), bool)
-    for start, end in runs_of(is_speech):
-        is_kept = after[start:end].sum() > _WORD_KEPT * before[start:end].sum()
-        is_word[start:end] = is_kept and end - start >= _SHORTEST_WORD
-    runs = runs_of(is_word)
-    starts = [start for start, _ in runs]
-    for last, (_, end) in enumerate(runs):
-        following = slice(end, end + _WORDLESS)
-        if following.stop > len(before) or is_word[following].any():
-            continue
-        first = bisect.bisect_left(starts, end - _LONGEST_OPENING)
-        for start in starts[first : last + 1]:
-            if _is_onset(before, start, end):
-                is_word[start:end] = False
-    return is_word
-
-
-def _is_onset(before: Samples, start: int, end: int) -> bool:
-    """Whether these blocks open the sound that follows. A word over it would add to its level."""
-    following = before[end : end + _WORDLESS]
-    level = np.median(following)
-    earlier = before[max(start - _LONGEST_SYLLABLE, 0) : start]
-    opening = before[start + 1 : end]
-    return bool(
-        (start < _LONGEST_SYLLABLE or earlier.min() < _DIP * level)
-        and before[start + 1 : end + _WORDLESS].min() > _DIP * level
-        and opening.mean() < 1.5 * following.mean()
-    )
-
-
-def _is_unbroken(before: Samples) -> bool:
-    """It may fade, so each block is compared with the two seconds around it."""
-    if len(before) < _SHORTEST:
-        return False
-    return bool(np.mean(before < _DIP * moving_mean(before, 2 * BLOCKS_PER_SECOND + 1)) < 0.05)
-
-
-def _is_erased(before: Samples, after: Samples) -> bool:
+def _is_erased(blocks: Blocks, part: slice) -> bool:
+    before = blocks.before[part]
+    after = blocks.after[part]
     return bool(np.mean(after < _ERASED * before) > 0.5 and after.sum() < _ERASED * before.sum())
+
+
+def _in_seconds(part: slice) -> Span:
+    return int(part.start) / BLOCKS_PER_SECOND, int(part.stop) / BLOCKS_PER_SECOND
 
 
 def merged(spans: Iterable[Span], seconds: float) -> list[Span]:

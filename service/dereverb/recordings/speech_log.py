@@ -31,8 +31,17 @@ class SpeechFrames:
         """Returns whether there is speech in the middle of each of a meter's blocks."""
         if not len(self.power):
             return np.zeros(count, bool)
-        middles = (np.arange(count) + 0.5) / BLOCKS_PER_SECOND
-        return np.interp(middles, self.times, self.likelihood) > 0.5
+        return np.interp(_middles(count), self.times, self.likelihood) > 0.5
+
+    def of_blocks(self, values: Samples | Flags) -> Samples:
+        """Returns a value for each frame, from one for each of a meter's blocks."""
+        if not len(values):
+            return np.zeros_like(self.power)
+        return np.interp(self.times, _middles(len(values)), values).astype(np.float32)
+
+
+def _middles(blocks: int) -> NDArray[np.float64]:
+    return (np.arange(blocks) + 0.5) / BLOCKS_PER_SECOND
 
 
 class SpeechLog:

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import BinaryIO
+from typing import IO
 
 import numpy as np
 
@@ -11,10 +11,11 @@ from dereverb.dsp.types import Samples
 from dereverb.errors import writing
 
 _BLOCK = 1 << 15
+_BYTES_IN_MEMORY = 1 << 21  # A short recording needs no disk.
 
 
 class Spool:
-    def __init__(self, file: BinaryIO, channels: int) -> None:
+    def __init__(self, file: IO[bytes], channels: int) -> None:
         self.frames = 0
         self._file = file
         self._channels = channels
@@ -23,14 +24,21 @@ class Spool:
         self._file.write(samples.tobytes())
         self.frames += len(samples)
 
+    def between(self, start: int, end: int) -> Samples:
+        """Returns a part, as (samples, channels). It is shorter if the spool ends first."""
+        self._file.seek(4 * start * self._channels)
+        data = self._file.read(4 * (end - start) * self._channels)
+        return np.frombuffer(data, np.float32).reshape(-1, self._channels)
+
     def read(self) -> Iterator[Samples]:
         """All of it, as blocks of (samples, channels)."""
-        self._file.seek(0)
-        while data := self._file.read(4 * _BLOCK * self._channels):
-            yield np.frombuffer(data, np.float32).reshape(-1, self._channels)
+        return (self.between(start, start + _BLOCK) for start in range(0, self.frames, _BLOCK))
 
 
 @contextmanager
 def spooling(channels: int) -> Iterator[Spool]:
-    with writing("a temporary copy of the result"), tempfile.TemporaryFile() as file:
+    with (
+        writing("a temporary copy of the result"),
+        tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY) as file,
+    ):
         yield Spool(file, channels)

@@ -20,6 +20,7 @@ class Track:
     share_read: Callable[[int], float]  # From 0 to 1, given how many frames have been taken.
     speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they are stated.
     is_float: bool = True  # Its samples may pass full scale without being clipped.
+    output_is_float: bool = True
     is_excerpt: bool = False  # It is a piece of a longer sound, so a method must start dry.
     codec: Codec | None = None  # The lossy codec that the output goes through.
 

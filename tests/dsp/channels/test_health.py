@@ -94,7 +94,7 @@ def test_a_change_of_reference_does_not_click():
 
 def test_mono_saved_as_stereo_keeps_its_speech():
     heard, direct = scene(8.0)
-    enhanced, (warning,) = enhance(heard[:, [0, 0]])
+    enhanced, (warning,) = enhance(heard[:, [0, 0]], method="smif")
     assert warning.code == "duplicate_channel"
     assert "mics=0" in warning.message
     assert stoi(direct, enhanced, RATE) > stoi(direct, heard[:, 0], RATE) - 0.01

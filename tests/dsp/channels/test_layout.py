@@ -38,7 +38,7 @@ def recording(kind, seed, folder=None):
 @pytest.mark.parametrize("kind", KINDS)
 def test_nobody_is_lost(kind, seed):
     words, turns, heard = recording(kind, seed)
-    enhanced, warnings = enhance(heard)
+    enhanced, warnings = enhance(heard, method="smif")  # A network may take a buzz for noise.
     assert_nobody_is_lost(words, turns, heard, enhanced)
     for turn in turns:
         assert level_db(enhanced[turn]) == pytest.approx(level_db(words[turn]), abs=3)
@@ -124,7 +124,7 @@ def test_a_channel_that_buzzes_or_is_unplugged_gives_way(bad, fault):
     heard, words = scene(9.0, 2)
     heard = heard.copy()
     heard[:, bad] = heard[:, bad] * (fault is buzz) + fault(len(heard))
-    enhanced, warnings = enhance(heard)
+    enhanced, warnings = enhance(heard, method="smif")
     assert codes(warnings) == ["noisy_channel"]
     thirds = [slice(n * RATE, (n + 3) * RATE) for n in (0, 3, 6)]
     assert_nobody_is_lost(words, thirds, heard, enhanced)

@@ -45,7 +45,7 @@ def test_a_call_becomes_an_array_and_a_call_again():
     for part in call, room(6.0, 2), call:
         stream.process(part)
         layouts.append((stream.layout, stream.method))
-    assert layouts == [("separate", "wpe"), ("array", "smif"), ("separate", "wpe")]
+    assert layouts == [("separate", "smif-net"), ("array", "smif"), ("separate", "smif-net")]
     assert codes(stream.warnings).count("separate_channels") == 2
     assert layout_after(call, layout="array") == "array"
     assert layout_after(room(6.0, 2), layout="separate") == "separate"
@@ -53,11 +53,14 @@ def test_a_call_becomes_an_array_and_a_call_again():
 
 @pytest.mark.parametrize("options", [{}, {"wpe_taps": 4, "wpe_delay": 2}])
 def test_a_call_that_is_found_is_enhanced_as_one_that_is_declared(options):
+    options = {"method": "smif", **options}
     call = conversation(np.random.default_rng(0), 2, turns=8)[0]
     found, declared = (
         enhance(call, layout=each, **options)[0][-4 * RATE :] for each in ("auto", "separate")
     )
-    other = enhance(call, layout="separate", wpe_taps=30, wpe_delay=1)[0][-4 * RATE :]
+    other = enhance(call, method="smif", layout="separate", wpe_taps=30, wpe_delay=1)[0][
+        -4 * RATE :
+    ]
     assert agreement_db(declared, found) > agreement_db(other, found) + 6
 
 
@@ -101,5 +104,5 @@ def test_dual_mono_reports_what_ran(tmp_path):
     soundfile.write(tmp_path / "in.wav", room(3.0)[:, [0, 0]], RATE)
     assert (
         dereverb.enhance_file(tmp_path / "in.wav", tmp_path / "out.wav", on_warning=print).method
-        == "wpe"
+        == "studio"
     )

@@ -165,9 +165,6 @@ def test_nan_and_infinity_count_as_zero(method):
     assert np.array_equal(enhanced, dereverb.enhance(mended, RATE, method=method))
 
 
-def test_one_channel_uses_wpe_and_says_so():
-    enhanced, warnings = enhance(room()[:, 0])
-    assert codes(warnings) == ["single_channel"]
-    assert np.array_equal(enhanced, dereverb.enhance(room(), RATE, method="wpe", mics=0))
+def test_one_channel_is_refused_by_a_method_that_needs_two():
     with pytest.raises(dereverb.OptionError, match=r"at least two microphones.*method=wpe"):
         dereverb.enhance(room()[:, :1], RATE, method="smif")

@@ -3,9 +3,10 @@ import pytest
 import soundfile
 
 import dereverb
+from dereverb.dsp.methods.smif import method as smif
 from dereverb.dsp.stft import SMIF_WINDOW, Framing
 from tests.support import paper
-from tests.support.sounds import RATE, agreement_db, room
+from tests.support.sounds import RATE, agreement_db, files_in, level_db, room
 
 
 @pytest.mark.parametrize(
@@ -20,7 +21,8 @@ from tests.support.sounds import RATE, agreement_db, room
 def test_matches_the_authors_program(audio, name, options):
     samples, rate = soundfile.read(audio / "recordings/meeting-room-8ch.wav")
     expected, _ = soundfile.read(audio / f"expected/{name}.flac")
-    assert agreement_db(expected, dereverb.enhance(samples, rate, **options)) > 60
+    settled = slice(2 * rate, None)
+    assert agreement_db(expected[settled], dereverb.enhance(samples, rate, **options)[settled]) > 60
 
 
 @pytest.mark.parametrize(
@@ -36,10 +38,39 @@ def test_matches_the_authors_program(audio, name, options):
         (3, 8000, *[{"step_size": 0.2, "floor_db": -6, "forgetting": 0.98}] * 2),
     ],
 )
-def test_matches_the_plain_transcription(mics, rate, ours, theirs):
+def test_matches_the_plain_transcription(monkeypatch, mics, rate, ours, theirs):
+    monkeypatch.setattr(smif, "START_SECONDS", 0)  # The paper adds no input at the start.
     samples = room(1.0, mics, rate)
     expected = paper.smif(samples, Framing.at(rate, SMIF_WINDOW).hop, **theirs)
     assert agreement_db(expected, dereverb.enhance(samples, rate, **ours)) > 60
+
+
+def start_beside_the_rest(heard, **options):
+    """The gain of the first half second, less that from 2 s on, in dB."""
+    enhanced = dereverb.enhance(heard, RATE, **options)
+    first, rest = (
+        level_db(enhanced[part]) - level_db(heard[part, 0])
+        for part in (slice(RATE // 2), slice(2 * RATE, None))
+    )
+    return first - rest
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "smif-mc"}, {"mics": [0, 1]}])
+def test_the_first_half_second_is_as_loud_as_the_rest(options):
+    assert abs(start_beside_the_rest(room(6.0), **options)) < 2
+
+
+def test_and_so_it_is_in_real_rooms(audio):
+    for path in files_in(audio, "recordings/*"):
+        assert abs(start_beside_the_rest(soundfile.read(path)[0][: 8 * RATE], layout="array")) < 2
+
+
+def test_digital_silence_does_not_use_up_the_start():
+    heard = np.vstack([np.zeros((3 * RATE, 4)), room()])
+    late = dereverb.enhance(heard, RATE)[3 * RATE :][: RATE // 2]
+    assert level_db(late) == pytest.approx(
+        level_db(dereverb.enhance(room(), RATE)[: RATE // 2]), abs=0.5
+    )
 
 
 def test_the_first_of_mics_is_the_reference():

@@ -37,14 +37,14 @@ def assert_too_costly(reply, setting):
 def test_a_tiny_file_that_unpacks_to_a_huge_one_is_refused_before_any_work(frugal):
     silence = wav_bytes(np.zeros(90 * 8000, np.int16), 8000, format="FLAC")
     assert len(silence) < 5000
-    assert_too_costly(frugal.upload(silence, output_rate=192_000), "DISK")
+    assert_too_costly(frugal.upload(silence, method="wpe", output_rate=192_000), "DISK")
     assert frugal.metric("audio_seconds_total", route="upload") == 0
 
 
 def test_one_that_hides_its_length_is_stopped_on_the_way(frugal):
     silence = bytearray(wav_bytes(np.zeros(90 * 8000, np.int16), 8000, format="FLAC"))
     silence[22:26] = bytes(4)  # STREAMINFO's count of samples.
-    assert_too_costly(frugal.upload(bytes(silence), output_rate=192_000), "DISK")
+    assert_too_costly(frugal.upload(bytes(silence), method="wpe", output_rate=192_000), "DISK")
     assert_too_costly(frugal.upload(iter([bytes(MIB)] * 25)), "DISK")
 
 

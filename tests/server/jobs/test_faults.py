@@ -121,7 +121,7 @@ def test_a_job_that_waits_for_room_says_queued_and_gets_its_turn():
     with Server(workers=2, max_upload_disk_bytes=20 * MIB) as server:
         with begin_upload(server, 10 * MIB):
             wait_until(lambda: server.metric("upload_disk_bytes"))
-            waiting = submit(server, large, {"output_rate": 192_000})
+            waiting = submit(server, large, {"method": "wpe", "output_rate": 192_000})
             # Those who come later may take only what it leaves, so they cannot starve it.
             wait_until(lambda: server.upload(bytes(6 * MIB)).status_code == 503)
             assert job(server, waiting)["status"] == "queued"

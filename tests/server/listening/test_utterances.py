@@ -100,6 +100,7 @@ def test_deepgrams_defaults_and_names():
     assert listening.hints == ("pt", ("a b", "c"))
     assert listening.query.endpointing is None
     assert listening.options.model_dump(exclude_defaults=True).keys() == {
+        "bypass",
         "method",
         "strength",
         "auto_gain",

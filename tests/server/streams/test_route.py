@@ -90,9 +90,8 @@ def test_each_cause_is_warned_of_once(server):
     assert replies.kinds[1:-1] == ["non_finite_input", "dead_channel", "partial_sample"]
 
 
-def test_one_channel_is_announced(server):
-    replies = server.stream([PCM], channels=1)
-    assert (replies.events[0]["method"], replies.kinds[1]) == ("wpe", "single_channel")
+def test_the_method_for_one_channel_is_announced(server):
+    assert server.stream([], channels=1).events[0]["method"] == "smif-net"
 
 
 @pytest.mark.parametrize("cut", [1, 11, 30, 44, 45])

@@ -113,7 +113,7 @@ def test_metrics_count_over_all_workers(server):
             [
                 server.metric("audio_seconds_total", route="upload"),
                 server.metric("audio_seconds_total", route="stream"),
-                server.metric("warnings_total", code="single_channel"),
+                server.metric("warnings_total", code="duplicate_channel"),
                 server.metric("refusals_total", code="unreadable_audio"),
                 server.metric("stream_lag_seconds_count"),
             ]
@@ -121,7 +121,7 @@ def test_metrics_count_over_all_workers(server):
 
     before = counts()
     for _ in range(6):
-        server.upload(WAV, mics=0)
+        server.upload(wav_bytes(SAMPLES[:, [0, 1, 2, 2]]))
         server.upload(b"junk")
         server.stream([SAMPLES.tobytes()])
     assert counts() - before == pytest.approx([18, 18, 6, 6, 6])

@@ -42,7 +42,12 @@ class _ForwardOnly(soundfile.SoundFile):  # type: ignore[misc]
 
 
 def read_encoded(
-    file: BinaryIO, name: str, track: int | None, warn: OnWarning, cleanup: ExitStack
+    file: BinaryIO,
+    name: str,
+    track: int | None,
+    warn: OnWarning,
+    cleanup: ExitStack,
+    all_languages: bool = False,
 ) -> Source:
     """`file` must be seekable."""
     file.seek(0)
@@ -64,7 +69,7 @@ def read_encoded(
             )
     from dereverb.audio.read.tracks import read_tracks  # FFmpeg is slow to load.
 
-    return read_tracks(file, name, track, warn, cleanup)
+    return read_tracks(file, name, track, warn, cleanup, all_languages)
 
 
 def _metadata_of(file: BinaryIO, name: str) -> Metadata:

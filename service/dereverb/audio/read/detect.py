@@ -17,9 +17,17 @@ _LONGEST_HEADER = 1 << 24
 
 
 def open_source(
-    file: BinaryIO, name: str, warn: OnWarning, cleanup: ExitStack, track: int | None = None
+    file: BinaryIO,
+    name: str,
+    warn: OnWarning,
+    cleanup: ExitStack,
+    track: int | None = None,
+    all_languages: bool = False,
 ) -> Source:
-    """`file` may be a pipe. What has to be closed afterwards is left with `cleanup`."""
+    """Opens a file or a pipe. What has to be closed afterwards is left with `cleanup`.
+
+    With `all_languages`, a video's sound in each other language is in the source's `dubs`.
+    """
     opening = file.read(riff.MAGIC_BYTES)
     if not opening:
         raise AudioError("unreadable_audio", f"{name} is empty. Give a file with audio in it.")
@@ -44,4 +52,4 @@ def open_source(
             shutil.copyfileobj(file, copy)
             copy.flush()
         file = copy
-    return read_encoded(file, name, track, warn, cleanup)
+    return read_encoded(file, name, track, warn, cleanup, all_languages)

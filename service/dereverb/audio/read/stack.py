@@ -61,7 +61,9 @@ def stack(inputs: Sequence[BufferedSource]) -> Source:
     encoding = max(encodings, key=lambda each: (each.is_float, each.width))
     frames = max(source.frames or 0 for source in sources) or None
     pcm_format = Format(sources[0].format.sample_rate, channels, encoding)
-    return Source(sources[0].name, pcm_format, frames, _blocks(inputs, BLOCK_SAMPLES // channels))
+    blocks = _blocks(inputs, BLOCK_SAMPLES // channels)
+    guess = max(source.guessed_frames for source in sources)
+    return Source(sources[0].name, pcm_format, frames, blocks, guessed_frames=guess)
 
 
 def _blocks(inputs: Sequence[BufferedSource], size: int) -> Iterator[Samples]:

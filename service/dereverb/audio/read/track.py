@@ -57,6 +57,7 @@ class _Reader:
             tuple(each.name for each in self._first.layout.channels),
             has_video=has_video,
             declares_layout=is_film,
+            guessed_frames=round(seconds * self._rate),
         )
 
     def _first_sound(self) -> av.AudioFrame:

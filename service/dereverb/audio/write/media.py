@@ -36,11 +36,11 @@ class Encoder:
     def __init__(self, output: OutputContainer, target: Target) -> None:
         self.frames = 0
         codec, pcm_format = target.file_format.codec, target.pcm_format
-        self._rate = pcm_format.sample_rate
+        self.rate = pcm_format.sample_rate
         self._layout = _layout(target)
         self._lossless = None
-        rates = sorted(av.Codec(codec, "w").audio_rates or [self._rate])
-        least = max(self._rate, _LOWEST_MP3_RATE) if codec == "libmp3lame" else self._rate
+        rates = sorted(av.Codec(codec, "w").audio_rates or [self.rate])
+        least = max(self.rate, _LOWEST_MP3_RATE) if codec == "libmp3lame" else self.rate
         rate = next((each for each in rates if each >= least), rates[-1])
         track = output.add_stream(codec, rate, layout=self._layout)
         assert isinstance(track, av.AudioStream)
@@ -56,13 +56,13 @@ class Encoder:
             track.codec_context.bit_rate = pcm_format.channels * per_channel
 
     def encode(self, samples: Samples) -> Iterator[Packet]:
-        for start in range(0, len(samples), self._rate):
-            second = np.clip(samples[start : start + self._rate], -1, 1).ravel()
+        for start in range(0, len(samples), self.rate):
+            second = np.clip(samples[start : start + self.rate], -1, 1).ravel()
             if self._lossless:  # Rounded here, so that it holds the samples that a WAV would.
                 second = self._lossless.decode(self._lossless.encode(second))
             frame = av.AudioFrame.from_ndarray(second[None], "flt", self._layout)
-            frame.sample_rate = self._rate
-            frame.time_base = Fraction(1, self._rate)
+            frame.sample_rate = self.rate
+            frame.time_base = Fraction(1, self.rate)
             frame.pts = self.frames
             self.frames += frame.samples
             yield from self.track.encode(frame)
@@ -102,27 +102,28 @@ class MediaWriter:
             self._output = av.open(self._file, "w", kind.muxer, container_options=options)
             cleanup.callback(self._output.close)
             self._copied.add_video(self._output)
-            self._encoder = Encoder(self._output, target)
+            self._encoders = [Encoder(self._output, each) for each in (target, *target.dubs)]
             self._copied.add_the_rest(self._output)
-            self._tags.describe(self._output, self._encoder.track)
+            self._tags.describe(self._output, [each.track for each in self._encoders])
             self._mux([])
             self._cleanup = cleanup.pop_all()
 
-    def write(self, samples: Samples) -> None:
-        rate = self._target.pcm_format.sample_rate
-        for start in range(0, len(samples), rate):
-            packets = list(self._encoder.encode(samples[start : start + rate]))
-            self._mux(self._copied.until(self._encoder.frames / rate))
+    def write(self, samples: Samples, track: int = 0) -> None:
+        encoder = self._encoders[track]
+        for start in range(0, len(samples), encoder.rate):
+            packets = list(encoder.encode(samples[start : start + encoder.rate]))
+            self._mux(self._copied.until(encoder.frames / encoder.rate))
             self._mux(packets)
 
     def close(self) -> None:
         """Raises an `AudioError` if there were no samples, since no player opens such a file."""
         with self._cleanup:
-            if not self._encoder.frames:
+            if not self._encoders[0].frames:
                 name = self._target.file_format.name
                 message = f"The recording has no samples, and {name} cannot be empty. Ask for wav."
                 raise AudioError("unreadable_audio", message)
-            self._mux(self._encoder.track.encode(None))
+            for encoder in self._encoders:
+                self._mux(encoder.track.encode(None))
             self._mux(self._copied.until(float("inf")))
             self._output.close()
             self._file.check()
@@ -144,6 +145,15 @@ class MediaWriter:
             self._file.check()
             raise self._copied.refusal() from None
         self._file.check()
+
+
+def can_hold(target: Target) -> bool:
+    """Says whether the format has room for the channels."""
+    try:
+        _layout(target)
+    except OptionError:
+        return False
+    return True
 
 
 def _layout(target: Target) -> str:

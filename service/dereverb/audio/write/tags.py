@@ -46,8 +46,8 @@ class TagWriter:
         brand = {} if self._format.holds_video else {"brand": f"{self._format.name.upper()} "}
         return options | brand
 
-    def describe(self, output: OutputContainer, track: av.AudioStream) -> None:
-        """Call this once all other streams are added."""
+    def describe(self, output: OutputContainer, tracks: list[av.AudioStream]) -> None:
+        """Tags the file and its sound tracks. Call this once all other streams are added."""
         metadata, kind = self._metadata, self._format
         self._has_video = bool(output.streams.video)
         if self._comments:
@@ -55,7 +55,9 @@ class TagWriter:
         if not (kind.is_mp4 or kind.is_matroska):
             name_lost_flags(metadata.track_flags or 0, kind, metadata)
             return
-        describe_stream(track, metadata.track_tags, metadata.track_flags, -1, kind, metadata)
+        for track, target in zip(tracks, (self._target, *self._target.dubs), strict=True):
+            own = target.metadata
+            describe_stream(track, own.track_tags, own.track_flags, -1, kind, own)
         output.metadata.update(metadata.joined_tags())
         output.set_chapters(
             [

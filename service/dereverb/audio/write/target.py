@@ -15,3 +15,4 @@ class Target:
     speakers: tuple[str, ...] = ()  # FFmpeg's name for each channel, if they are known.
     metadata: Metadata = field(default_factory=Metadata)
     input_format: Format | None = None  # Which the metadata describes, if that is another.
+    dubs: tuple["Target", ...] = ()  # A video's sound tracks in its other languages.

@@ -19,7 +19,8 @@ from dereverb.errors import OptionError
 
 
 class Writer(Protocol):
-    def write(self, samples: Samples) -> None: ...
+    def write(self, samples: Samples, track: int = 0) -> None:
+        """Takes (samples, channels). Only a video has tracks past the first."""
 
     def close(self) -> None: ...
 
@@ -72,7 +73,7 @@ class _RawWriter:
     def __init__(self, file: BinaryIO, pcm_format: Format) -> None:
         self._file, self._format, self._size = file, pcm_format, 0
 
-    def write(self, samples: Samples) -> None:
+    def write(self, samples: Samples, track: int = 0) -> None:
         self._size += self._file.write(self._format.encoding.encode(samples))
         self._file.flush()  # A pipe's reader may be live.
 
@@ -115,7 +116,7 @@ class _EightBitFlacWriter:
         rate, channels = pcm_format.sample_rate, pcm_format.channels
         self._sound = soundfile.SoundFile(self._file, "w", rate, channels, "PCM_S8", format="FLAC")
 
-    def write(self, samples: Samples) -> None:
+    def write(self, samples: Samples, track: int = 0) -> None:
         rounded = self._encoding.decode(self._encoding.encode(samples)).reshape(samples.shape)
         self._sound.write((rounded * 2.0**31).astype(np.int32))
         self._file.check()

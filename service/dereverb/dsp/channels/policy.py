@@ -11,7 +11,7 @@ changes fall at the end of a batch of frames, so they do not depend on how the a
 """
 
 import enum
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from dereverb.dsp.types import Samples, Spectra
 
 _TALKER_FRAMES = 20  # Of solos, on each of two channels, make them separate...
 _UNSURE_BATCHES = 20  # ...and so do two seconds of doubt in which several channels hear speech.
+
+# What the start of a recording has shown its channels to be. Copies are all copies of the first.
+Opening = Literal["unknown", "array", "separate", "copies"]
 
 
 class State(enum.Enum):
@@ -42,12 +45,17 @@ class Decision(NamedTuple):
 class ChannelPolicy:
     """Without `guesses_layout` it is always an array, and only its health is judged."""
 
-    def __init__(self, framing: Framing, mics: int, guesses_layout: bool) -> None:
+    def __init__(
+        self, framing: Framing, mics: int, guesses_layout: bool, opening: Opening = "unknown"
+    ) -> None:
         self.health, self.bursts = ChannelHealth.of(mics), BurstRepair(framing, mics)
-        self.healthy = np.arange(mics)
+        if opening == "copies":
+            self.health.status[1:] = Health.COPY
+        self.healthy = np.flatnonzero(self.health.status == Health.OK)
         self._meter, self._layout = ChannelMeter(framing, mics), LayoutEvidence.of(mics)
         self._guesses_layout = guesses_layout
-        self._is_separate, self._is_known_array = False, not guesses_layout
+        self._is_separate = opening == "separate"
+        self._is_known_array = not guesses_layout
         self._expects_array, self._unsure_batches = not guesses_layout, 0
         self.interrupt()
 
@@ -56,6 +64,16 @@ class ChannelPolicy:
         if self._is_separate:
             return State.SEPARATE
         return State.UNSURE if self._layout.totals[HOLD] and self._guesses_layout else State.ARRAY
+
+    @property
+    def opening(self) -> Opening:
+        """What a policy may start from, if it is to hear the same sound again."""
+        if self._is_separate:
+            return "separate"
+        if (self.health.status[1:] == Health.COPY).all():
+            return "copies"
+        is_shared = self._layout.totals[SHARED] >= MAX_COUNT // 2
+        return "array" if is_shared and len(self.healthy) > 1 else "unknown"
 
     def interrupt(self) -> None:
         """The signal starts or breaks here, which must not be taken for speech."""

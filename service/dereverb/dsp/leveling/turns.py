@@ -20,6 +20,8 @@ _LEAD, _TAIL = 0.08, 0.15  # A turn's gain covers this much before and after it.
 _LONG_PAUSE, _MOMENT = 1.0, 0.4
 # What a change of gain must save, in squared decibels times seconds: in a long pause, and in none.
 _CHANGE_COSTS, _COST_PAUSES = (25.0, 110.0), (0.5, 0.0)
+# A power that is wanted rises and falls with the words, so smaller differences tell turns apart.
+_CAUTION_IF_WANTED = 0.4
 _CLEAR, _CLEAR_SECONDS = 0.9, 0.25  # A turn with less speech this likely may be a cough or a cry.
 _PHRASES_IN_A_TURN = 200  # At most, which keeps the search linear.
 
@@ -29,17 +31,26 @@ class _Phrase(NamedTuple):
     end: int
     frames: int  # Of speech.
     energy: float
+    wanted: float  # The energy that it should have.
 
 
-def gains_for(power: Samples, likelihood: Samples, frame_rate: float) -> Samples:
-    """In dB, for each frame. Without speech it is zero throughout."""
+def gains_for(
+    power: Samples, likelihood: Samples, frame_rate: float, wanted: Samples | None = None
+) -> Samples:
+    """Returns the gain of each frame, in dB. Without speech it is zero throughout.
+
+    Each turn is brought to the power that `wanted` has during it, or else to `SPEECH_POWER`.
+    """
     gains = np.zeros(len(power), np.float32)
-    phrases = _phrases(power, likelihood > 0.5, frame_rate)
+    caution = 1 if wanted is None else _CAUTION_IF_WANTED
+    if wanted is None:
+        wanted = np.full(len(power), SPEECH_POWER)
+    phrases = _phrases(power, wanted, likelihood > 0.5, frame_rate)
     spoken = []
-    for first, last in pairwise(_turn_changes(phrases, frame_rate) if phrases else []):
+    for first, last in pairwise(_turn_changes(phrases, frame_rate, caution) if phrases else []):
         turn = phrases[first:last]
-        level = sum(each.energy for each in turn) / sum(each.frames for each in turn)
-        gain = float(np.clip(_to_target(level), MIN_GAIN_DB, MAX_GAIN_DB))
+        needed = _decibels(sum(each.wanted for each in turn), sum(each.energy for each in turn))
+        gain = float(np.clip(needed, MIN_GAIN_DB, MAX_GAIN_DB))
         clear = np.count_nonzero(likelihood[turn[0].start : turn[-1].end] > _CLEAR)
         if clear >= _CLEAR_SECONDS * frame_rate:
             spoken += [(each, gain) for each in turn]
@@ -48,8 +59,8 @@ def gains_for(power: Samples, likelihood: Samples, frame_rate: float) -> Samples
 
     momentary = moving_mean(power, round(_MOMENT * frame_rate))
     lead, tail = round(_LEAD * frame_rate), round(_TAIL * frame_rate)
-    opening = _Phrase(0, -tail, 0, 0), spoken[0][1]
-    ending = _Phrase(len(power) + lead, 0, 0, 0), spoken[-1][1]
+    opening = _Phrase(0, -tail, 0, 0, 0), spoken[0][1]
+    ending = _Phrase(len(power) + lead, 0, 0, 0, 0), spoken[-1][1]
     for (before, earlier), (after, later) in pairwise([opening, *spoken, ending]):
         length = after.start - before.end
         start = before.end + min(tail, length if before is opening[0] else length // 2)
@@ -58,12 +69,13 @@ def gains_for(power: Samples, likelihood: Samples, frame_rate: float) -> Samples
         gains[start:end] = min(earlier, later)
         gains[end : after.start] = later
         if end - start > _LONG_PAUSE * frame_rate:  # Applause is not made louder than the speech.
-            inner = momentary[start + tail : end - tail]
-            gains[start:end] = min(earlier, later, max(_to_target(float(inner.max())), 0))
+            inner = slice(start + tail, end - tail)
+            most = _decibels(float(wanted[inner].max()), float(momentary[inner].max()))
+            gains[start:end] = min(earlier, later, max(most, 0))
     return moving_mean(gains, round(_RAMP * frame_rate))
 
 
-def _phrases(power: Samples, is_speech: Flags, frame_rate: float) -> list[_Phrase]:
+def _phrases(power: Samples, wanted: Samples, is_speech: Flags, frame_rate: float) -> list[_Phrase]:
     is_spoken = is_speech.copy()
     for start, end in runs_of(~is_speech):
         is_spoken[start:end] = start > 0 and end < len(power) and end - start < _PAUSE * frame_rate
@@ -77,17 +89,19 @@ def _phrases(power: Samples, is_speech: Flags, frame_rate: float) -> list[_Phras
                 end = start + margin + int(smooth[start + margin : start + 3 * margin].argmin())
             said = power[start:end][is_speech[start:end]]
             if len(said) >= _SHORTEST * frame_rate and said.any():
-                phrases.append(_Phrase(start, end, len(said), float(said.sum(dtype=float))))
+                energy = float(said.sum(dtype=float))
+                wanted_energy = float(wanted[start:end][is_speech[start:end]].sum(dtype=float))
+                phrases.append(_Phrase(start, end, len(said), energy, wanted_energy))
             start = end
     return phrases
 
 
-def _turn_changes(phrases: list[_Phrase], frame_rate: float) -> list[int]:
+def _turn_changes(phrases: list[_Phrase], frame_rate: float, caution: float) -> list[int]:
     """The phrases that start a turn, and last their number. By dynamic programming."""
-    starts, ends, frames, energies = np.array(phrases).T
-    levels = 10 * np.log10(energies / frames)
+    starts, ends, frames, energies, wanted = np.array(phrases).T
+    levels = 10 * np.log10(energies / (wanted + 1e-30))
     pauses = np.append(np.inf, starts[1:] - ends[:-1]) / frame_rate
-    costs = np.interp(pauses, _COST_PAUSES[::-1], _CHANGE_COSTS[::-1])
+    costs = caution * np.interp(pauses, _COST_PAUSES[::-1], _CHANGE_COSTS[::-1])
     seconds, sums, squares = (_running(frames / frame_rate * levels**n) for n in range(3))
     least = np.zeros(len(phrases) + 1)
     previous = np.zeros(len(phrases) + 1, int)
@@ -108,5 +122,5 @@ def _running(values: NDArray[np.float64]) -> NDArray[np.float64]:
     return np.append(0, values.cumsum())
 
 
-def _to_target(power: float) -> float:
-    return float(10 * np.log10(SPEECH_POWER / (power + 1e-30)))
+def _decibels(power: float, over: float) -> float:
+    return float(10 * np.log10((power + 1e-30) / (over + 1e-30)))

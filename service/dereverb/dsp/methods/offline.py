@@ -80,6 +80,7 @@ class SmifBatch(Segmented):
         scale = np.float32(0.1 / (level + 1e-12))
         smif = Smif(self.setup)
         smif.forgetting = 1.0
+        smif.start_frames_left = 0
         for batch in _batches(segment):
             smif.process(batch * scale)
         smif.learning = False

@@ -46,6 +46,27 @@ def _cores(settings: Settings) -> float:
     return min(usable_cores(), settings.workers)
 
 
+class Claim:
+    """What one stream or upload holds of the server's limits. Calling it gives that back."""
+
+    def __init__(self, counters: SharedCounters, amounts: dict[str, float]) -> None:
+        self._counters = counters
+        self._amounts = dict(amounts)
+        for name, amount in amounts.items():
+            counters.add(name, amount)
+
+    def change(self, name: str, amount: float) -> None:
+        """Holds another amount, even past the limit, since the work is already running."""
+        if name in self._amounts:
+            self._counters.add(name, amount - self._amounts[name])
+            self._amounts[name] = amount
+
+    def __call__(self) -> None:
+        while self._amounts:  # Emptied, so that a second call does nothing.
+            name, amount = self._amounts.popitem()
+            self._counters.add(name, -amount)
+
+
 class Admission:
     def __init__(self, counters: SharedCounters, settings: Settings) -> None:
         self._counters, self._settings = counters, settings
@@ -64,14 +85,11 @@ class Admission:
 
     async def cost_of(self, plans: Sequence[Plan], encoding: str) -> float:
         """Of a stream that runs these alike plans. It refuses what could never be admitted."""
-        plan = plans[0]
-        check_channels(plan.channels, self._settings)
-        cost, limit = costs.nominal_cost(plan), min(self._settings.max_load, _ONE_CORE)
+        check_channels(plans[0].channels, self._settings)
+        cost = await self.price(plans, encoding)
+        limit = min(self._settings.max_load, _ONE_CORE)
         if _is_calibrated(self._settings):
             limit = min(self._settings.max_load, 0.9 / costs.cores_for(costs.TYPICAL))
-            if cost < _TOO_COSTLY_TO_MEASURE:
-                cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
-        cost = cost * len(plans) + (costs.OPUS_CHANNEL * plan.channels if encoding == "opus" else 0)
         if cost > limit:
             raise Refusal(
                 "stream_too_costly",
@@ -80,7 +98,15 @@ class Admission:
             )
         return cost
 
-    def admit_stream(self, cost: float, transcripts: int = 0) -> Release:
+    async def price(self, plans: Sequence[Plan], encoding: str) -> float:
+        """Returns the cost of a stream that runs these alike plans, however high it is."""
+        plan = plans[0]
+        cost = costs.nominal_cost(plan)
+        if _is_calibrated(self._settings) and cost < _TOO_COSTLY_TO_MEASURE:
+            cost = await asyncio.wrap_future(self._trials.submit(costs.measured_cost, plan))
+        return cost * len(plans) + (costs.OPUS_CHANNEL * plan.channels if encoding == "opus" else 0)
+
+    def admit_stream(self, cost: float, transcripts: int = 0) -> Claim:
         """A shared host can slow down, and an array can turn out to be a costlier call."""
         self.check_ready()
         busy, load = map(self._counters.total, (MEAN_LIVE_CORES, "load"))
@@ -99,16 +125,10 @@ class Admission:
     def admit_upload(self) -> Release:
         return self._claim("upload", {"uploads": 1})
 
-    def _claim(self, route: str, amounts: dict[str, float]) -> Release:
-        def release() -> None:
-            while amounts:  # Emptied, so that a second call does nothing.
-                name, amount = amounts.popitem()
-                self._counters.add(name, -amount)
-
+    def _claim(self, route: str, amounts: dict[str, float]) -> Claim:
         self.check_ready()
         # Claim first and check after: two workers that race may both refuse, but never both admit.
-        for name, amount in amounts.items():
-            self._counters.add(name, amount)
+        release = Claim(self._counters, amounts)
         for name in amounts:
             if self._counters.total(name) > (limit := getattr(self._settings, f"max_{name}")):
                 release()

@@ -99,17 +99,13 @@ class Listening:
 
     def plans(self, sample_rate: int | None, channels: int) -> list[Plan]:
         """One for each transcript."""
-        plan = Plan.make(sample_rate or RATE, channels, self.options)
+        plan = replace(Plan.make(sample_rate or RATE, channels, self.options), has_headroom=False)
         plan.require_live()
         if not self.query.multichannel:
             return [plan]
-        each = (
-            self.options.model_copy(update={"mics": (mic,), "layout": "array"}) for mic in plan.mics
-        )
-        return [
-            replace(Plan.make(plan.sample_rate, channels, options), keeps_reference=True)
-            for options in each
-        ]
+        each = (plan.with_options(mics=(mic,), layout="array").options for mic in plan.mics)
+        alone = (Plan.make(plan.sample_rate, channels, options) for options in each)
+        return [replace(its_plan, keeps_reference=True, has_headroom=False) for its_plan in alone]
 
 
 def _check(name: str, value: str) -> None:

@@ -1,6 +1,8 @@
 """/v1/stream: checks the query, admits the stream, and hands it to a `Connection`."""
 
+import asyncio
 import contextlib
+from dataclasses import replace
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
@@ -11,6 +13,7 @@ from dereverb.server.http.query import StreamQuery, parse_query
 from dereverb.server.resources import resources_of
 from dereverb.server.streams.connection import Connection, accept, refuse
 from dereverb.server.streams.messages import notice
+from dereverb.server.streams.pricing import follow_cost
 from dereverb.server.streams.protocol import StreamProtocol
 from dereverb.server.streams.session import Session
 from dereverb.server.telemetry.logs import request_id
@@ -34,11 +37,14 @@ async def stream(socket: WebSocket) -> None:
             raise
 
         release = resources.admission.admit_stream(cost)
-        try:
+        with contextlib.ExitStack() as cleanup:
+            cleanup.callback(release)
             output_encoding = ENCODINGS.get(query.output_encoding or query.encoding, LINEAR16)
+            plan = replace(plan, has_headroom=output_encoding.is_float)
             session = Session([plan], query.encoding)
             protocol = StreamProtocol(request_id.get() or "", session, output_encoding)
             await accept(socket, is_pcm=query.encoding != "opus")
+            if plan.method_for(1)[0] != plan.method:
+                pricing = follow_cost(plan, session, release, resources.admission)
+                cleanup.callback(asyncio.create_task(pricing).cancel)
             await Connection(socket, protocol, resources, release).run()
-        finally:
-            release()

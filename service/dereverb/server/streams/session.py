@@ -39,6 +39,10 @@ class Session:
             self.decoder = RawDecoder(Format(rate, self.channels, ENCODINGS[encoding]), self._warn)
 
     @property
+    def is_open(self) -> bool:
+        return bool(self._streams)
+
+    @property
     def stream(self) -> Stream:
         return self._streams[0]
 

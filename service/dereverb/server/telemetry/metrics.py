@@ -44,7 +44,6 @@ WARNINGS = (
     "noisy_channel",
     "duplicate_channel",
     "channel_recovered",
-    "single_channel",
     "non_finite_input",
     "partial_sample",
     "truncated_input",

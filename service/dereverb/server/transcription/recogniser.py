@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from starlette.responses import Response
 
 from dereverb.errors import OptionError
-from dereverb.options import Options, with_defaults
+from dereverb.options import NO_SPANS, Options, with_defaults
 from dereverb.server.background.processes import Background
 from dereverb.server.resources import Resources
 from dereverb.server.transcription.pieces import RATE
@@ -43,7 +43,7 @@ def recognisers_options(parsed: Options, named: Iterable[str], usual: Mapping[st
     if parsed.keep_channels:
         raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
     given = {name: getattr(parsed, name) for name in named}
-    return Options.parse(with_defaults(usual, given) | {"output_rate": RATE})
+    return Options.parse({"bypass": NO_SPANS} | with_defaults(usual, given) | {"output_rate": RATE})
 
 
 class Recogniser(ABC):

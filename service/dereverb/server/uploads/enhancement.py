@@ -12,12 +12,13 @@ from dereverb.audio.formats import FORMATS_AND_SAME
 from dereverb.audio.pcm import ENCODINGS
 from dereverb.audio.read.tracks import seconds_in
 from dereverb.audio.write.media import MAX_BITS_PER_SECOND
+from dereverb.audio.write.target import Target
 from dereverb.dsp.types import Samples
 from dereverb.errors import writing
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
-from dereverb.recordings.pipeline import spooled_copies
 from dereverb.recordings.probe import Request
 from dereverb.recordings.report import Report
+from dereverb.recordings.track import OPENING_SAMPLES
 from dereverb.server.background.tasks import Context
 from dereverb.server.capacity.admission import check_channels
 from dereverb.server.capacity.budget import DISK, MEMORY, Need
@@ -72,6 +73,7 @@ class Enhancement:
             rate = recording.plan.sample_rate
             promised = recording.probe.source.frames or 0
             self._check_length(promised / rate)
+            self._prepare(recording, promised, context)
             claimed = claim(promised)
             return recording.enhance_into(output, context.on_progress, on_input)
 
@@ -83,6 +85,7 @@ class Enhancement:
                 rate * max(map(seconds_in, context.files))
             )
             self._check_length(frames / rate)
+            self._prepare(recording, frames, context)
             needs = self._needs(recording, context.files, frames)
         with writing("the job"):
             for file, path in zip(context.files, copies, strict=True):
@@ -97,6 +100,14 @@ class Enhancement:
         context.claim(Need(MEMORY, "enhancing", len(inputs) * BYTES_PER_INPUT))
         return Recording(list(zip(inputs, self.names, strict=True)), self.request, lambda _: None)
 
+    def _prepare(self, recording: Recording, frames: int, context: Context) -> None:
+        """Settles the method, which decides how much memory and disk the rest will need."""
+        check_channels(recording.plan.channels, self.settings)
+        context.claim(
+            Need(MEMORY, "enhancing", recording.memory_to_prepare(frames or OPENING_SAMPLES))
+        )
+        recording.prepare()
+
     def _check_length(self, seconds: float) -> None:
         if seconds > (limit := self.settings.max_duration_seconds) + 1e-6:
             raise Refusal(
@@ -107,20 +118,21 @@ class Enhancement:
 
     def _needs(self, recording: Recording, inputs: Sequence[BinaryIO], frames: int) -> Needs:
         """At most, for this much input. The result may carry the input's video and covers."""
-        plan = recording.plan
-        source = recording.probe.source
-        check_channels(source.format.channels, self.settings)
-        channel_seconds = math.ceil(frames / plan.sample_rate + 1) * plan.output_channels
-        file_format = recording.probe.target.file_format
-        if file_format.is_lossy:
-            result = channel_seconds * MAX_BITS_PER_SECOND // 6  # A third more, as the rate varies.
-        else:
-            width = max(recording.probe.target.pcm_format.encoding.width, 2)
-            result = channel_seconds * plan.output_rate * width
-        if file_format.holds_video:
+        seconds = math.ceil(frames / recording.plan.sample_rate + 1)
+        target = recording.probe.target
+        result = seconds * sum(map(_bytes_per_second, (target, *target.dubs)))
+        if target.file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
         else:
-            result += 2 * source.metadata.size
-        spooled = 4 * channel_seconds * plan.output_rate * spooled_copies(plan)
+            result += 2 * target.metadata.size
         memory = Need(MEMORY, "enhancing", recording.memory_needed(frames))
-        return Needs(memory, Need(DISK, "result", result + spooled), result)
+        return Needs(
+            memory, Need(DISK, "result", result + recording.spooled_bytes(seconds)), result
+        )
+
+
+def _bytes_per_second(target: Target) -> int:
+    pcm_format = target.pcm_format
+    if target.file_format.is_lossy:
+        return pcm_format.channels * MAX_BITS_PER_SECOND // 6  # A third more, as the rate varies.
+    return pcm_format.channels * pcm_format.sample_rate * max(pcm_format.encoding.width, 2)

@@ -15,6 +15,7 @@ from dereverb.dsp.methods.net.nearest import NearestVoice
 from dereverb.dsp.methods.net.network import Network, shipped_program
 from dereverb.dsp.methods.net.steering import SteeredBeam
 from dereverb.dsp.methods.net.strength import Strength
+from dereverb.dsp.methods.net.tones import ToneDetector, restore_tones
 from dereverb.dsp.methods.net.treble import Treble
 from dereverb.dsp.methods.smif.method import Smif
 from dereverb.dsp.types import Samples, Spectra
@@ -42,6 +43,7 @@ class SmifNet(Method):
         low = replace(setup, framing=replace(setup.framing, max_tiles=TILES))
         self._bins = low.framing.padded_bins
         self._hum = HumCanceller(low.framing, low.mics)
+        self._tones = ToneDetector(setup.framing)
         self._linear = LinearStage(low)
         self._features = FeatureTracker(low.framing.tiles)
         self._network = Network(shipped_program(setup.options.voices))
@@ -85,6 +87,8 @@ class SmifNet(Method):
             enhanced = self._at_strength(low, self.estimate(low, self._echo), self._echo)
         enhanced = self._start.blend(low[:, 0], enhanced)
         enhanced[:, OFFSET_BINS] = 0
+        if (peaks := self._tones.find(spectra, self._echo)) is not None:
+            restore_tones(enhanced, spectra[:, 0], peaks)
         if self._treble:
             return self._treble.extend(enhanced, spectra[:, 0], self.setup.options.strength)
         return enhanced

@@ -32,6 +32,10 @@ _per_microphone, _per_tap = (
     lanes.scratch(lanes.REAL, MAX_MICS, MAX_CTF_LENGTH),
 )
 
+# The inverse filters start at zero, so the published method fades in. The input fills that gap.
+START_SECONDS = 1.9
+_SETTLED_GAIN = 0.61  # Of the input's amplitude. SMIF settles 2 to 6 dB below it, by the room.
+
 
 class Smif(Method):
     """The pairwise scheme: every pair of microphones is inverted, and the results averaged."""
@@ -49,6 +53,8 @@ class Smif(Method):
         self._covariance = lanes.zeros((tiles, mics + 1, taps, taps), lanes.COMPLEX)
         self._diagonal = lanes.zeros((tiles, 1), lanes.REAL)
         self._filters = lanes.zeros((tiles, *self._groups.shape, taps), lanes.REAL)
+        self._start_frames = round(START_SECONDS * setup.framing.frame_rate)
+        self.start_frames_left = 0 if setup.midstream else self._start_frames
         if setup.midstream:
             lanes.floats(self._filters)[:, :, :, 0] = 1  # Passes the mean magnitude through.
 
@@ -97,7 +103,16 @@ class Smif(Method):
             self._floor,
         )
         self._frame += len(spectra)
+        if self.start_frames_left:
+            self._add_fading_input(spectra[:, 0], enhanced)
         return enhanced
+
+    def _add_fading_input(self, reference: Spectra, enhanced: Spectra) -> None:
+        """Fades the input out as fast as the filters grow."""
+        left = (self.start_frames_left - np.arange(1, len(reference) + 1)).clip(0)
+        shares = _SETTLED_GAIN * np.square(left / self._start_frames)
+        enhanced += shares.astype(np.float32)[:, None] * reference
+        self.start_frames_left = max(self.start_frames_left - len(reference), 0)
 
 
 class SmifMultichannel(Smif):

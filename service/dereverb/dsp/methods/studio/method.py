@@ -15,7 +15,9 @@ from dereverb.dsp.methods.dry_fade import DryFadeIn
 from dereverb.dsp.methods.net.features import TILES
 from dereverb.dsp.methods.net.hum import HumCanceller
 from dereverb.dsp.methods.net.method import SmifNet
+from dereverb.dsp.methods.net.tones import ToneDetector, restore_tones
 from dereverb.dsp.methods.studio.segment import enhance_segment
+from dereverb.dsp.simd.compiling import Ints2
 from dereverb.dsp.types import Spectra
 from dereverb.options import Options
 
@@ -40,6 +42,7 @@ class Studio(Method):
         low = replace(setup.framing, max_tiles=TILES)
         self._low_bins = low.padded_bins
         self._hum = HumCanceller(low, setup.mics)
+        self._tones = ToneDetector(setup.framing)
         self._threads = _threads(setup)
         self._pool = _shared_pool(self._threads) if self._threads > 1 else None
         self._results = deque[Callable[[], Spectra]]()
@@ -80,10 +83,14 @@ class Studio(Method):
         low = slice(self._low_bins)
         cleaned = spectra[..., low].copy()
         self._hum.process(cleaned)
-        for n, frame in enumerate(cleaned):
-            self._frames.append(
-                (frame, spectra[n, 0].copy(), echo.removed[n, low], echo.playback[n, low])
-            )
+        peaks = self._tones.find(spectra, self._echo)
+        if peaks is None:
+            peaks = np.zeros((len(spectra), 2), np.int64)
+        reference = spectra[:, 0].copy()
+        for frame in zip(
+            cleaned, reference, peaks, echo.removed[:, low], echo.playback[:, low], strict=True
+        ):
+            self._frames.append(frame)
             self._new_frames += 1
             if self._new_frames == SEGMENT - _OVERLAP * self._has_begun:
                 self._submit()
@@ -106,9 +113,9 @@ class Studio(Method):
         # The nearest talker may have said nothing more for some time.
         shortest = SEGMENT if self.setup.options.voices == "nearest" else SEGMENT // 2
         frames = list(self._frames)[-max(wanted, shortest) :]
-        spectra, reference, removed, playback = map(np.array, zip(*frames, strict=True))
+        spectra, reference, peaks, removed, playback = map(np.array, zip(*frames, strict=True))
         echo = Echo(removed, playback) if playback.any() else None
-        work = partial(_last_frames, wanted, self.setup, spectra, reference, echo)
+        work = partial(_last_frames, wanted, self.setup, spectra, reference, peaks, echo)
         self._results.append(self._pool.submit(work).result if self._pool else work)
         self._new_frames, self._has_begun = 0, True
 
@@ -124,9 +131,10 @@ class Studio(Method):
 
 
 def _last_frames(
-    count: int, setup: Setup, spectra: Spectra, reference: Spectra, echo: Echo | None
+    count: int, setup: Setup, spectra: Spectra, reference: Spectra, peaks: Ints2, echo: Echo | None
 ) -> Spectra:
     enhanced = enhance_segment(setup, spectra, reference, echo)
+    restore_tones(enhanced, reference, peaks)
     if setup.midstream and len(spectra) <= _PIECE:
         enhanced = DryFadeIn(setup.framing, _PIECE_SECONDS).blend(reference, enhanced)
     return enhanced[-count:]
