@@ -19,7 +19,8 @@ from benchmarks.quality import judges, metrics, situations
 from benchmarks.quality.scenes import LEVEL, RATE, Scene
 from benchmarks.tables import table
 from dereverb.server.transcription import whisper_process
-from dereverb.server.transcription.recogniser import Hints
+from dereverb.transcripts.whisper import hear
+from dereverb.transcripts.words import Hints
 from tests.support.server import Server
 
 _GAIN = 10 ** (-50 / 20) / LEVEL
@@ -128,7 +129,7 @@ def delay(server: Server, scene: Scene, arguments: argparse.Namespace) -> str:
             round(RATE * time) for time in (each["start"], each["start"] + each["duration"])
         )
         began = time.monotonic()
-        whisper_process.hear(model, _pcm(direct[start:end] * 20), Hints(), True)
+        hear(model, _pcm(direct[start:end] * 20), Hints(), True)
         own = time.monotonic() - began
         late = each["received"] - spoken[spoken < end][-1] / RATE
         rows.append([late, own, late - own - _ENDPOINT])

@@ -41,10 +41,10 @@ def main() -> None:
                 [sys.executable, __file__, "compile"], env=os.environ | target(level), check=True
             )
     elif sys.argv[1:2] == ["fetch-model"]:
-        from dereverb.server.transcription import whisper_process
+        from dereverb.transcripts import whisper
 
         for name in filter(None, sys.argv[2:]):
-            whisper_process.load(name, threads=1)
+            whisper.load(name, threads=1)
     elif sys.argv[1:] == ["check-health"]:
         server = http.client.HTTPConnection("127.0.0.1", int(os.environ.get("DEREVERB_PORT", 8000)))
         server.request("GET", "/readyz")

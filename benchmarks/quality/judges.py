@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.quality.cache import cached
 from benchmarks.quality.scenes import RATE
-from dereverb.server.transcription import whisper_process
+from dereverb.transcripts import whisper
 
 _DNSMOS_SAMPLES = int(9.01 * RATE)  # What its model takes at once.
 _SPELLINGS = {"mr": "mister", "mrs": "missus", "dr": "doctor", "st": "saint"}
@@ -23,12 +23,12 @@ def whisper_folder(size: str) -> str:
 def word_errors(transcript: str, heard: np.ndarray, size: str = "base") -> int:
     """By the service's own way of running Whisper, but with no sampling, so that it repeats."""
     pcm = np.rint(np.clip(heard * 32768, -32768, 32767)).astype(np.int16)
-    return errors_between(transcript, cached(lambda: _recognise(pcm, size), "whisper", size, pcm))
+    return errors_between(transcript, cached(lambda: recognise(pcm, size), "whisper", size, pcm))
 
 
 def errors_between(transcript: str, recognised: str) -> int:
     """A loop of invented words costs no more than losing the whole utterance."""
-    words = jiwer.process_words(_plain(transcript), _plain(recognised))
+    words = jiwer.process_words(plain(transcript), plain(recognised))
     return min(words.substitutions + words.deletions + words.insertions, len(transcript.split()))
 
 
@@ -52,18 +52,18 @@ def aecmos(recording: np.ndarray, heard: np.ndarray) -> tuple[float, float]:
     return scores["echo_mos"], scores["deg_mos"]
 
 
-def _recognise(pcm: np.ndarray, size: str) -> str:
-    segments, _ = whisper_process.recognise(
-        _model(size), pcm / np.float32(32768), language="en", temperature=0
+def recognise(pcm: np.ndarray, size: str) -> str:
+    segments, _ = whisper.recognise(
+        whisper_model(size), pcm / np.float32(32768), language="en", temperature=0
     )
     return "".join(segment.text for segment in segments)
 
 
 @functools.cache
-def _model(size: str) -> object:
-    return whisper_process.load(whisper_folder(size), 1)
+def whisper_model(size: str) -> object:
+    return whisper.load(whisper_folder(size), 1)
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     words = re.findall(r"[a-z0-9']+", text.lower())
     return " ".join(_SPELLINGS.get(word, word) for word in words)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dereverb.options import FileOptions, Options, StreamOptions
     from dereverb.recordings.arrays import enhance
     from dereverb.recordings.files import enhance_file
-    from dereverb.recordings.report import Report
+    from dereverb.recordings.report import Report, Turn
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,6 +30,7 @@ __all__ = [
     "Report",
     "Stream",
     "StreamOptions",
+    "Turn",
     "enhance",
     "enhance_file",
 ]
@@ -40,6 +41,7 @@ _HOMES = {
     "Options": "options",
     "StreamOptions": "options",
     "Report": "recordings.report",
+    "Turn": "recordings.report",
     "Stream": "engine.stream",
     "enhance": "recordings.arrays",
     "enhance_file": "recordings.files",

@@ -21,6 +21,7 @@ from dereverb.errors import OptionError
 MIN_RATE, MAX_RATE = 8_000, 192_000
 MAX_MICS = 16
 MAX_PLAYBACK = 2
+MAX_SPEAKERS = 8
 MAX_CHANNELS = 64
 MIN_CTF_LENGTH, MAX_CTF_LENGTH = 2, 12
 FRAME_SECONDS = 0.048
@@ -35,7 +36,7 @@ MethodName = Literal[
     "smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "none", "studio"
 ]
 EncodingName = Literal["linear16", "linear24", "linear32", "float32", "mulaw", "alaw"]
-VoicesName = Literal["all", "nearest"]
+VoicesName = Literal["all", "nearest", "each"]
 LayoutName = Literal["auto", "array", "separate", "surround"]
 # See the word error rates in docs/results.md.
 FOR_RECOGNITION: Mapping[str, Any] = {"method": "smif-net", "strength": 0.3}
@@ -88,6 +89,8 @@ class FileOptions(StreamOptions, total=False):
     loudness: float | None
     keep_channels: bool | None
     bypass: str | Sequence[tuple[float, float | None]] | None
+    diarize: bool
+    num_speakers: int | None
 
 
 FILES_ONLY = [
@@ -147,7 +150,9 @@ class Options(BaseModel):
         1, ge=0, le=1, description="How much of the mask of smif-beam, smif-net or studio is used."
     )
     voices: Annotated[VoicesName, Caseless] = Field(
-        "all", description="smif-net and studio: nearest removes the voices behind the nearest."
+        "all",
+        description="nearest removes the voices behind the nearest, with smif-net or studio. "
+        "For files, each gives a channel for each talker.",
     )
     layout: Annotated[LayoutName, Caseless] = Field(
         "auto", description="What the channels are: an array, one speaker each, or surround sound."
@@ -177,6 +182,13 @@ class Options(BaseModel):
         description="Files: spans in seconds to leave as they are, such as 0-12.5,1800-, or auto "
         "to find music, or none. With a network, auto is the default.",
         examples=["0-12.5,1800-"],
+    )
+
+    diarize: bool = Field(
+        False, description="Files: find who spoke when. It needs several channels."
+    )
+    num_speakers: int | None = Field(
+        None, ge=1, le=MAX_SPEAKERS, description="Files: how many talk, if you know."
     )
 
     @classmethod
@@ -218,6 +230,10 @@ class Options(BaseModel):
         return _AUTO in _parts(self.bypass or "")
 
     @property
+    def tells_talkers_apart(self) -> bool:
+        return self.diarize or self.voices == "each"
+
+    @property
     def removes_voices(self) -> bool:
         """Whether loud sound is meant to go: a loudspeaker's echo, or the voices behind."""
         return bool(self.playback) or self.voices == "nearest"
@@ -240,6 +256,17 @@ class Options(BaseModel):
             raise ValueError("t60 and ctf_length set the same thing: give only one")
         if self.loudness is not None and self.gain_db:
             raise ValueError("loudness and gain_db both set the level: give only one")
+        if self.num_speakers and not self.tells_talkers_apart:
+            raise ValueError(
+                "num_speakers is for telling talkers apart: add diarize or voices=each"
+            )
+        if self.tells_talkers_apart and (self.keep_channels or self.voices == "nearest"):
+            other = "keep_channels" if self.keep_channels else "voices=nearest"
+            raise ValueError(f"{other} cannot go with diarize or voices=each: give only one")
+        if self.voices == "each" and self.bypass not in (None, NO_SPANS):
+            raise ValueError(
+                "bypass cannot go with voices=each, since a span is no one talker's: use diarize"
+            )
         for name, channels in ("mics", self.mics), ("playback", self.playback):
             if channels and len(set(channels)) < len(channels):
                 raise ValueError(f"{name} names a channel twice: list each one once")

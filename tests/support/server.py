@@ -200,8 +200,8 @@ def is_running(process):
         return False
 
 
-def control(kind):
-    return json.dumps({"type": kind})
+def control(kind, **fields):
+    return json.dumps({"type": kind, **fields})
 
 
 CLOSE = control("CloseStream")

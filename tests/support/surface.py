@@ -126,7 +126,9 @@ def service(server):
 
 
 def messages(server):
-    replies = [server.stream([b"\0", control("Finalize"), control("Configure", strength=9), "not JSON"])]
+    replies = [
+        server.stream([b"\0", control("Finalize"), control("Configure", strength=9), "not JSON"])
+    ]
     for kind in "KeepAlive", "Finalize", "Reset":
         replies.append(server.stream([control(kind)]))
         yield f"{kind} is answered by {replies[-1].kinds[1:]}, then close {replies[-1].close_code}"

@@ -22,10 +22,10 @@ from dereverb_client.output import new_file
 from dereverb_client.replay import OPUS, WIDTHS, Pcm
 from dereverb_client.streaming import output_format
 
-_OPTIONS = "mics", "denoise", "auto_gain", "rehearse", "keep_channels", "bypass"
+_OPTIONS = "mics", "denoise", "auto_gain", "rehearse", "keep_channels", "bypass", "diarize"
 _FOR_CAPTIONS = "language", "keyterm", "multichannel"
 _PLAIN_OPTIONS = "method", "strength", "voices", "layout", "playback", "gain_db"
-_NOT_FOR_CAPTIONS = "output_rate", "track", "loudness", "output_encoding"
+_NOT_FOR_CAPTIONS = "output_rate", "track", "num_speakers", "loudness", "output_encoding"
 
 
 def main() -> None:
@@ -62,6 +62,7 @@ def _parser(is_captions: bool = False) -> argparse.ArgumentParser:
         add("--upload", action="store_true", help="send a file of any format whole, over REST")
         add("--rehearse", action="store_true", default=None, help="with --upload")
         add("--keep-channels", action=argparse.BooleanOptionalAction, help="with --upload")
+        add("--diarize", action="store_true", default=None, help="with --upload")
         add("--bypass", metavar="auto|none|START-END,...", help="with --upload")
         for name in _NOT_FOR_CAPTIONS:
             add(f"--{name.replace('_', '-')}")

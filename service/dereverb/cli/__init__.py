@@ -11,6 +11,7 @@ import dereverb
 from dereverb.cli.batch import batch
 from dereverb.cli.process import process
 from dereverb.cli.terminal import announce_compiling, say
+from dereverb.cli.transcribe import transcribe
 from dereverb.errors import DereverbError, OptionError
 
 app = typer.Typer(
@@ -54,6 +55,7 @@ def serve(
 
 app.command()(process)
 app.command()(batch)
+app.command()(transcribe)
 
 
 @app.command("compile")

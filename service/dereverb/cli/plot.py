@@ -1,7 +1,8 @@
 """Spectrograms before and after, in bounded memory however long the recording."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -9,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import MissingExtra, OptionError
-from dereverb.recordings.report import Report
+from dereverb.recordings.report import Report, Turn
 
 _COLUMNS = 2048
 _RANGE_DB = 70
@@ -64,10 +65,15 @@ class Comparison:
         self._before.add(block[:, self._plan.mics[0]])
 
     def add_output(self, enhanced: Samples) -> None:
-        self._after.add(enhanced[:, self._plan.mics[0] if self._plan.options.keep_channels else 0])
+        keeps_channels = self._plan.options.keep_channels
+        self._after.add(enhanced[:, self._plan.mics[0]] if keeps_channels else enhanced.sum(axis=1))
 
     def save(self, file: BinaryIO, report: Report) -> None:
-        panels = self._figure.subplots(2, sharex=True, sharey=True)
+        heights = [2, 2, 1.2] if report.turns else [2, 2]
+        panels = self._figure.subplots(len(heights), sharex=True, height_ratios=heights)
+        panels[1].sharey(panels[0])
+        if report.turns:
+            _draw_turns(panels[2], report.turns)
         titles = f"Before: channel {self._plan.mics[0]}", f"After: {report.method}"
         before = self._before.decibels()
         after = self._after.decibels()
@@ -75,7 +81,7 @@ class Comparison:
             after -= (report.output.loudness or 0) - (report.input.loudness or 0)
         top = float(np.percentile(before, 99.95))
         sounds = (self._before, before), (self._after, after)
-        for axes, title, (sound, decibels) in zip(panels, titles, sounds, strict=True):
+        for axes, title, (sound, decibels) in zip(panels[:2], titles, sounds, strict=True):
             image = axes.imshow(
                 decibels,
                 origin="lower",
@@ -86,6 +92,15 @@ class Comparison:
                 extent=(0, max(sound.samples, 1) / sound.rate, 0, sound.rate / 2000),
             )
             axes.set(title=title, ylabel="kHz")
-        panels[1].set(xlabel="seconds")
-        self._figure.colorbar(image, ax=panels, label="dB")
+        panels[-1].set(xlabel="seconds")
+        self._figure.colorbar(image, ax=panels[:2], label="dB")
         self._figure.savefig(file, format=self._image_type, dpi=100)
+
+
+def _draw_turns(axes: Any, turns: Sequence[Turn]) -> None:
+    speakers = range(1 + max(turn.speaker for turn in turns))
+    for speaker in speakers:
+        spans = [(each.start, each.end - each.start) for each in turns if each.speaker == speaker]
+        axes.broken_barh(spans, (speaker - 0.4, 0.8), color=f"C{speaker}")
+    axes.set(title="Who spoke", ylabel="speaker", yticks=speakers)
+    axes.invert_yaxis()

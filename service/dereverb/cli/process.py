@@ -4,7 +4,7 @@ import json
 import signal
 import sys
 import time
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
@@ -36,6 +36,9 @@ def process(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the report there, as JSON.")
     ] = None,
+    rttm: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write who spoke when there, as RTTM.")
+    ] = None,
     sample_rate: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     channels: Annotated[int | None, typer.Option(help="Of raw PCM input.")] = None,
     encoding: Annotated[
@@ -57,8 +60,10 @@ def process(
     from dereverb.cli.summary import summary
     from dereverb.engine.warm_up import compiling_on_two_cores
     from dereverb.recordings.files import Recording
+    from dereverb.recordings.outputs import atomic_files, paths_of
     from dereverb.recordings.probe import Input, Request
     from dereverb.recordings.report import as_json
+    from dereverb.recordings.rttm import as_rttm
 
     *sources, output = paths
     raw = _raw_format(sample_rate, channels, encoding)
@@ -69,19 +74,24 @@ def process(
     else:
         file_format = RAW if raw and output == PIPE else format_of(output)
     on_disk = [Path("/dev/stdin") if each == PIPE else each for each in sources]
-    for target in output, plot, report:
+    if rttm and not options.tells_talkers_apart:
+        options = Options.parse(options.model_dump() | {"diarize": True})
+    outputs = paths_of(output, options)
+    for target in *outputs, plot, report, rttm:
         if target and target != PIPE:
             refuse_to_overwrite(target, on_disk)
-    if report and report.resolve() == output.resolve():
-        raise OptionError(
-            "invalid_option", "--report names the output. Choose another name for it."
-        )
+    taken = {each.resolve() for each in outputs}
+    for flag, path in ("--report", report), ("--rttm", rttm):
+        if path and path.resolve() in taken:
+            message = f"{flag} names the output, or another result. Choose another name for it."
+            raise OptionError("invalid_option", message)
+        taken |= {path.resolve()} if path else set()
 
     with ExitStack() as stack:
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
         is_live = bool(raw) and sources == [PIPE] and output == PIPE and _can_be_live(options)
         request = Request(options, file_format, sample_type, raw, default_workers(), is_live)
-        recording = stack.enter_context(Recording(inputs, request, _show_warning))
+        recording = stack.enter_context(Recording(inputs, request.named(output), _show_warning))
         stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         bar = _ProgressBar(recording.plan.sample_rate, stack)
         if plot:
@@ -91,20 +101,21 @@ def process(
             image = stack.enter_context(atomic_file(plot))
 
         document = stack.enter_context(atomic_file(report)) if report else None
+        turns = stack.enter_context(atomic_file(rttm)) if rttm else None
 
         def on_input(block: "Samples") -> None:
             bar.count(len(block))
             if plot:
                 comparison.add_input(block)
 
-        with (
-            writing("standard output"),
-            nullcontext(sys.stdout.buffer) if output == PIPE else atomic_file(output) as file,
-        ):
+        with writing("standard output"), ExitStack() as files:
+            file_for = _standard_output if output == PIPE else atomic_files(outputs, files)
             on_output = comparison.add_output if plot else None
-            done = recording.enhance_into(file, bar.show, on_input, on_output)
+            done = recording.enhance_into(file_for, bar.show, on_input, on_output)
         if plot:
             comparison.save(image, done)
+        if turns:
+            turns.write(as_rttm(done.turns, on_disk[0].stem).encode())
         if document:
             document.write(json.dumps(as_json(done), indent=2).encode() + b"\n")
     for line in summary(done) if sys.stderr.isatty() else ():
@@ -113,7 +124,8 @@ def process(
 
 def _can_be_live(options: Options) -> bool:
     """Says whether standard input may still be arriving, for a method that can follow it."""
-    return options.method != "studio" and not can_seek(sys.stdin.buffer)
+    needs_all = options.method == "studio" or options.tells_talkers_apart
+    return not needs_all and not can_seek(sys.stdin.buffer)
 
 
 def _show_warning(warning: DereverbWarning) -> None:
@@ -150,6 +162,10 @@ def _raw_format(rate: int | None, channels: int | None, encoding: str | None) ->
     if rate is None or channels is None:
         raise OptionError("invalid_option", "Raw PCM needs both --sample-rate and --channels.")
     return Format(rate, channels, encoding_named(encoding or "linear16", "--encoding"))
+
+
+def _standard_output(_: int) -> BinaryIO:
+    return sys.stdout.buffer
 
 
 def _standard_input() -> tuple[BinaryIO, str]:

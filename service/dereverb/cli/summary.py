@@ -20,6 +20,9 @@ def summary(report: Report) -> list[str]:
     else:
         lowered = max(report.removed_db, 0)
         lines.append(f"{report.method} took {lowered:.1f} dB of room and noise out of the speech.")
+    if report.turns:
+        talkers = len({turn.speaker for turn in report.turns})
+        lines.append(f"Heard {talkers} talker(s), in {len(report.turns)} turn(s).")
     if report.bypassed:
         lines.append(f"Left as it was: {spans_as_text(report.bypassed)} s.")
     if report.removed:

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dereverb.dsp.channels.policy import Opening
@@ -16,12 +16,14 @@ from dereverb.dsp.methods.smif.method import Smif, SmifMultichannel
 from dereverb.dsp.methods.studio.method import Studio
 from dereverb.dsp.methods.wpe import Wpe
 from dereverb.dsp.stft import BATCH, OVERLAP, Framing
+from dereverb.dsp.talkers.method import Meeting, OnTalkers
 from dereverb.errors import AudioError, OptionError
 from dereverb.options import (
     FILES_ONLY,
     MAX_CHANNELS,
     MAX_MICS,
     MAX_RATE,
+    MAX_SPEAKERS,
     MIN_RATE,
     NO_SPANS,
     MethodName,
@@ -59,6 +61,9 @@ class Plan:
     opening: Opening = "unknown"
     has_headroom: bool = True  # The output is floats, so an input past full scale may stay so.
     threads: int = 1  # That a method for files may use.
+    # In a call, the channel whose microphone hears the other party from a loudspeaker.
+    echoing_channel: int | None = None
+    on_talkers: OnTalkers | None = field(default=None, compare=False)  # Set to separate an array's.
 
     @classmethod
     def make(
@@ -68,7 +73,10 @@ class Plan:
         _check_format(sample_rate, channels)
         mics = _choose_mics(channels, options)
         is_array = len(mics) > 1 and options.layout not in _PARTIES
-        name = options.method or ("smif" if is_array else _default_network(is_file))
+        is_smif = is_array and not options.tells_talkers_apart
+        name = options.method or ("smif" if is_smif else _default_network(is_file))
+        if options.tells_talkers_apart:
+            _check_talkers(name, mics, options, is_file)
         if len(mics) < METHODS[name].min_mics:
             raise OptionError(
                 "too_few_microphones",
@@ -114,7 +122,8 @@ class Plan:
         options = self.options
         if options.bypass:
             return options.finds_spans
-        return self.is_file and self.may_run_network and not options.removes_voices
+        keeps_all = not (options.removes_voices or options.voices == "each")
+        return self.is_file and self.may_run_network and keeps_all
 
     @property
     def may_bypass(self) -> bool:
@@ -122,7 +131,26 @@ class Plan:
 
     @property
     def output_channels(self) -> int:
+        """How many the method gives. Parties that are enhanced apart are mixed only afterwards."""
+        return self.channels if self.options.keep_channels or self.keeps_parties_apart else 1
+
+    @property
+    def written_channels(self) -> int:
+        """How many the output has. For an array's talkers, it is the most that there may be."""
+        if self.options.voices == "each":
+            return len(self.mics) if self.has_parties else self.options.num_speakers or MAX_SPEAKERS
         return self.channels if self.options.keep_channels else 1
+
+    @property
+    def keeps_parties_apart(self) -> bool:
+        """Whether each party needs a stream of its own, whatever is written in the end."""
+        wants_turns = self.options.tells_talkers_apart and self.has_parties
+        return wants_turns or self.echoing_channel is not None
+
+    @property
+    def is_meeting(self) -> bool:
+        """Whether talkers are to be told apart by their places around an array."""
+        return self.options.tells_talkers_apart and not self.has_parties
 
     def with_options(self, **changes: Any) -> "Plan":
         """For options that do not change what runs, such as the level."""
@@ -130,11 +158,14 @@ class Plan:
 
     def for_each_output(self) -> dict[int, "Plan"]:
         """The plan of a stream for each output channel that is enhanced."""
-        if not self.options.keep_channels or self.channels == 1:
+        if self.output_channels == 1:
             return {0: self}
         if self.has_parties:
             enhanced = self.mics[:1] if self.options.layout == "surround" else self.mics
-            return {mic: replace(self, mics=(mic,), keeps_reference=True) for mic in enhanced}
+            plans = {mic: replace(self, mics=(mic,), keeps_reference=True) for mic in enhanced}
+            if (near := self.echoing_channel) is not None:
+                plans[near] = plans[near].with_options(playback=tuple(plans.keys() - {near}))
+            return plans
         return {
             mic: replace(
                 self, mics=(mic, *(m for m in self.mics if m != mic)), keeps_reference=True
@@ -152,6 +183,8 @@ class Plan:
         """
         name = self.method
         options = self.options
+        if options.voices == "each":  # A talker's network keeps all that it is given.
+            options = options.model_copy(update={"voices": "all"})
         if count < METHODS[name].min_mics and not options.method:
             name = _default_network(self.is_file)
         elif count < METHODS[name].min_mics:
@@ -188,7 +221,8 @@ class Plan:
     def max_delay(self) -> float:
         """Seconds by which the method's output is behind its input."""
         _, alone, setup = self.method_for(1)
-        frames = OVERLAP + max(each.held_frames(setup) for each in (alone, METHODS[self.method]))
+        methods = [alone, Meeting if self.is_meeting else METHODS[self.method]]
+        frames = OVERLAP + max(each.held_frames(setup) for each in methods)
         return frames * self.framing.hop / self.sample_rate
 
     @property
@@ -202,6 +236,7 @@ class Plan:
         for_parties = (parties if may_part else 1) * alone.memory(single)
         # A method for whole files has let go of its segment by the time that another takes over.
         methods = max(for_array, for_parties) + (0 if method.files_only else for_array)
+        methods += Meeting.memory(setup) if self.is_meeting else 0
         frames = 12 * BATCH + 3 * method.warm_start_seconds * framing.frame_rate
         buffers = int(frames * (mics + len(self.playback)) * framing.padded_bins * 8)
         echo = EchoCanceller.memory(framing, mics, len(self.playback))
@@ -246,6 +281,32 @@ def fewest_channels(options: Options) -> int:
     fewest_mics = METHODS[options.method].min_mics if options.method else 1
     named = *playback, *(options.mics or ()), _CENTRE if options.layout == "surround" else 0
     return max(max(named) + 1, fewest_mics + len(playback))
+
+
+def _check_talkers(
+    name: MethodName, mics: tuple[int, ...], options: Options, is_file: bool
+) -> None:
+    asked = "voices=each" if options.voices == "each" else "diarize"
+    if not is_file:
+        raise OptionError("invalid_option", f"{asked} is for whole files only. Leave it out.")
+    if not METHODS[name].tells_voices_apart:
+        message = f"{asked} needs a network for each talker. Leave out method, or use smif-net."
+        raise OptionError("invalid_option", message)
+    if len(mics) == 1:
+        raise one_microphone("There is one channel to use")
+    if options.layout == "surround":
+        message = f"{asked} cannot separate a surround mix. For microphones, set layout=array."
+        raise OptionError("invalid_option", message)
+
+
+def one_microphone(finding: str) -> OptionError:
+    """Returns the refusal to tell talkers apart in what one microphone has heard."""
+    return OptionError(
+        "too_few_microphones",
+        f"{finding}, and talkers are told apart by where their sound comes from. That needs two or "
+        "more microphones in the room, or a channel for each speaker. Leave out diarize and "
+        "voices=each to enhance it as one voice.",
+    )
 
 
 def _default_network(is_file: bool) -> MethodName:

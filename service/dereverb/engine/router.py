@@ -75,7 +75,7 @@ class ChannelRouter:
     def _new_route(self, midstream: bool) -> ArrayRoute | SeparateRoute:
         if self._choice is None:
             return SeparateRoute(self._plan)
-        return ArrayRoute(self._plan, self._choice, midstream, self.is_separate)
+        return ArrayRoute(self._plan, self._choice, midstream, self.is_separate, self._frame)
 
     def _change_route(self, choice: list[int] | None) -> None:
         self._choice = choice

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from dereverb.dsp.channels.mixer import Mixer
-from dereverb.dsp.methods.base import Echo
+from dereverb.dsp.methods.base import Echo, Method
+from dereverb.dsp.talkers.method import Meeting
 from dereverb.dsp.types import Spectra
 from dereverb.engine.plan import Plan
 
@@ -14,10 +15,20 @@ class ArrayRoute:
     """One method, on some of the channels."""
 
     def __init__(
-        self, plan: Plan, channels: Sequence[int], midstream: bool, is_close: bool = False
+        self,
+        plan: Plan,
+        channels: Sequence[int],
+        midstream: bool,
+        is_close: bool = False,
+        first_frame: int = 0,
     ) -> None:
         self.method_name, method, setup = plan.method_for(len(channels), midstream, is_close)
-        self._method, self._channels = method(setup), np.array(channels)
+        self._channels = np.array(channels)
+        self._method: Method
+        if plan.on_talkers and len(channels) > 1:
+            self._method = Meeting(setup, method, channels, first_frame, plan.on_talkers)
+        else:
+            self._method = method(setup)
 
     def process(self, spectra: Spectra, echo: Echo | None, muted_frames: int = 0) -> Spectra:
         if len(self._channels) < spectra.shape[1]:

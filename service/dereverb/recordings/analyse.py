@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -17,7 +17,7 @@ from dereverb.errors import OnWarning
 from dereverb.options import MethodName
 from dereverb.recordings.channels import OutputChannels
 from dereverb.recordings.progress import Progress
-from dereverb.recordings.report import Levels
+from dereverb.recordings.report import Levels, Turn
 from dereverb.recordings.spans import Blocks
 from dereverb.recordings.speech_log import SpeechFrames
 from dereverb.recordings.track import OPENING_SAMPLES, Track, in_seconds
@@ -58,6 +58,7 @@ class Analysis:
     # For `bypass` with a change of level: the dry sound's powers and the method's, as for loudness.
     loudness_powers: tuple[Samples, Samples] | None = None
     music: Samples | None = None  # How likely music or applause is, if that was listened for.
+    turns: Sequence[Turn] = ()  # Of an array's talkers, if they were told apart.
 
     @functools.cached_property
     def blocks(self) -> Blocks:
@@ -186,8 +187,8 @@ class _Survey:
         """Returns the powers before and after the method. An array's microphones hear one sound."""
         plan = self._track.plan
         powers = self._input.powers
-        before = powers[:, channel if plan.options.keep_channels else plan.mics[0]].copy()
-        if len(plan.mics) > 1 and len(powers) and not plan.options.keep_channels:
+        before = powers[:, channel if plan.output_channels > 1 else plan.mics[0]].copy()
+        if len(plan.mics) > 1 and len(powers) and plan.output_channels == 1:
             for second, mics in self._mics_in_use.items():
                 part = slice(second * BLOCKS_PER_SECOND, (second + 1) * BLOCKS_PER_SECOND)
                 heard = powers[part, mics]

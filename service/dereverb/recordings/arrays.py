@@ -37,7 +37,7 @@ def enhance(
 
     Returns:
         float32 (samples,), lined up with the input and as long. With `keep_channels`, it has the
-        input's shape.
+        input's shape, and with `voices="each"` it is (samples, talkers).
 
     Raises:
         OptionError: An option is unknown, out of range, or does not fit the audio.
@@ -58,8 +58,9 @@ def enhance(
     track = Track(plan, iter([block]), length, lambda read: read / length, is_excerpt=is_chunk)
     track = with_method(track)
     progress = progress_of(track, on_progress)
-    pieces = [np.zeros((0, plan.output_channels), np.float32)]
+    pieces: list[Samples] = []
     enhance_tracks([track], lambda piece, _: pieces.append(piece), False, on_warning, progress)
-    enhanced = np.concatenate(pieces)
+    enhanced = np.concatenate(pieces or [np.zeros((0, track.plan.written_channels), np.float32)])
     progress.finish()
-    return enhanced if plan.options.keep_channels and array.ndim > 1 else enhanced[:, 0]
+    has_channels = plan.options.keep_channels or plan.options.voices == "each"
+    return enhanced if has_channels and array.ndim > 1 else enhanced[:, 0]

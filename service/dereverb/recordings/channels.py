@@ -66,7 +66,7 @@ class OutputChannels:
             streams[channel] = Stream.for_plan(each, its_warn, starts_dry, on_frames)
         self.streams = list(streams.values())
         self._count = plan.output_channels
-        dry = list(range(self._count)) if plan.options.keep_channels else [None]
+        dry = list(range(self._count)) if self._count > 1 else [None]
         self._producers = [streams.get(n) or _Dry(plan, dry[n]) for n in range(self._count)]
         self._linked = list(plans) if len(plans) > 1 and not plan.has_parties else []
         self._link = StereoLink(len(self._linked), plan.output_rate)

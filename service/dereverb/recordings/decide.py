@@ -14,13 +14,15 @@ from dereverb.dsp.leveling.turns import gains_for
 from dereverb.dsp.loudness import BLOCKS_PER_SECOND, gated_loudness
 from dereverb.dsp.runs import moving_mean
 from dereverb.dsp.types import Samples
-from dereverb.engine.plan import Plan
+from dereverb.engine.plan import Plan, one_microphone
 from dereverb.errors import DereverbWarning
 from dereverb.options import Options, spans_as_text
 from dereverb.recordings import spans
 from dereverb.recordings.analyse import Analysis, Channel, blocks_of
+from dereverb.recordings.report import Turn
 from dereverb.recordings.spans import Span
 from dereverb.recordings.track import Track
+from dereverb.recordings.turns import turns_of_parties
 
 _AUDIBLY_CLIPPED = 0.001  # Of the samples.
 _MOST_RESTORED_DB = 20  # What `studio` takes beyond this is noise, and not the room.
@@ -51,15 +53,31 @@ class Decisions:
     bypass_gain_db: float = 0
     gain_db: float = 0  # For all of it.
     ceiling_db: float | None = None  # Of the true peak, if a limiter is needed.
+    turns: Sequence[Turn] = ()
     warnings: Sequence[DereverbWarning] = ()
 
 
-def choose_method(plan: Plan, opening: Opening) -> Plan:
-    """Fits a plan that names no method to what the start of the recording has shown.
+def choose_method(plan: Plan, opening: Opening, echoing_channel: int | None = None) -> Plan:
+    """Fits a plan to what the start of the recording has shown.
 
     Two channels that open as an array may be a stereo jingle, with a call or mono speech to come,
     so a network stays ready to take over. More are an array to the end.
+
+    Raises:
+        OptionError: Talkers are to be told apart, and all the channels are the same.
     """
+    options = plan.options
+    if options.tells_talkers_apart and opening == "copies":
+        raise one_microphone("The channels are all the same")
+    is_call = options.tells_talkers_apart and opening == "separate" and options.layout == "auto"
+    if is_call or echoing_channel is not None:
+        method = plan.method_for(1)[0]
+        call = plan.with_options(layout="separate")
+        return replace(call, method=method, echoing_channel=echoing_channel)
+    if plan.is_meeting:
+        return plan.with_options(layout="array")
+    if plan.method != "smif" or options.method:
+        return plan
     if opening == "array" and len(plan.mics) > 2:
         return plan.with_options(method=plan.method)
     return replace(plan, opening=opening)
@@ -71,9 +89,10 @@ def needs_second_pass(track: Track) -> bool:
     options = plan.options
     sets_level = options.auto_gain or options.loudness is not None
     may_clip = bool(track.codec) or (track.is_float and not track.output_is_float)
-    may_clip |= plan.output_channels > 1  # Linking the channels can raise a peak.
+    may_clip |= plan.output_channels > 1  # Linking or mixing the channels can raise a peak.
     may_restore = plan.method_for(1)[0] == "studio" and not options.playback
-    return plan.may_bypass or sets_level or may_restore or (may_clip and plan.is_file)
+    waits = plan.may_bypass or options.tells_talkers_apart or sets_level or may_restore
+    return waits or (may_clip and plan.is_file)
 
 
 def listens_for_music(analysis: Analysis, plan: Plan) -> bool:
@@ -91,14 +110,24 @@ def decide(analysis: Analysis, track: Track) -> Decisions:
     if analysis.ran_network and not options.removes_voices:
         removed = spans.erased_spans(analysis.blocks.without(bypassed))
     gains = _gains(analysis, options, bypassed)
+    if track.plan.echoing_channel in gains and not options.auto_gain:
+        del gains[track.plan.echoing_channel]  # The level that it had was partly the echo's.
     decisions = Decisions(
         bypassed=bypassed,
         removed=removed,
         gains=gains,
         bypass_gain_db=_balance(analysis, options, bypassed, bool(gains)),
+        turns=_turns(analysis, track.plan),
         warnings=list(_warnings(analysis, track.plan, bypassed, removed)),
     )
     return _within_full_scale(decisions, analysis, track)
+
+
+def _turns(analysis: Analysis, plan: Plan) -> Sequence[Turn]:
+    if not (plan.options.tells_talkers_apart and plan.has_parties):
+        return analysis.turns
+    speech = [analysis.channels[mic].speech for mic in plan.mics]
+    return turns_of_parties(speech, analysis.seconds)
 
 
 def _gains(analysis: Analysis, options: Options, bypassed: Sequence[Span]) -> dict[int, GainCurve]:
@@ -183,6 +212,8 @@ def _within_full_scale(decisions: Decisions, analysis: Analysis, track: Track) -
         return decisions
     asked_db = max(options.gain_db, 0)
     most_gain = max((float(each.factors.max()) for each in decisions.gains.values()), default=1)
+    if track.plan.keeps_parties_apart:  # Their peaks may fall together in the mix.
+        most_gain *= len(track.plan.mics)
     over_db = 20 * math.log10(analysis.output_peak * most_gain + 1e-30) - asked_db
     if has_headroom and len(powers := analysis.blocks.after):
         # A loud float recording is turned down as a whole. A lone peak is left to the limiter.
@@ -205,7 +236,8 @@ def _warnings(
             f"{seconds:.1f} s. Spans are in seconds, or m:s."
         )
         yield DereverbWarning("bypass_past_end", message)
-    if removed and not plan.finds_music:  # Otherwise it is noise, and was meant to go.
+    # With `auto` it is noise, and a talker's track is meant to hold nothing else.
+    if removed and not plan.finds_music and plan.options.voices != "each":
         message = (
             "Loud sound with no speech in it, such as music or applause, was removed. To keep "
             f"it, use bypass={spans_as_text(spans.merged([*bypassed, *removed], seconds))} "

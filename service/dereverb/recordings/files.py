@@ -5,19 +5,19 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO, Self, Unpack
+from typing import Self, Unpack
 
 from dereverb.audio.formats import format_of
 from dereverb.audio.pcm import encoding_named, warn_if_clipped
-from dereverb.audio.write.atomic import atomic_file, refuse_to_overwrite
-from dereverb.audio.write.writers import writing_to
+from dereverb.audio.write.atomic import refuse_to_overwrite
 from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
-from dereverb.errors import DereverbWarning, OnWarning, WarningLog, issue_warning
+from dereverb.errors import DereverbWarning, OnWarning, OptionError, WarningLog, issue_warning
 from dereverb.options import FileOptions, Options
 from dereverb.recordings.merge import MergedFiles
 from dereverb.recordings.opening import reads_ahead, with_method
-from dereverb.recordings.pipeline import enhance_tracks, progress_of, spooled_copies
+from dereverb.recordings.outputs import FileFor, Outputs, atomic_files, paths_of
+from dereverb.recordings.pipeline import enhance_tracks, progress_of, spooled_channels
 from dereverb.recordings.probe import Input, Request, probe, reading
 from dereverb.recordings.progress import OnProgress
 from dereverb.recordings.report import Report
@@ -67,6 +67,8 @@ class Recording:
             with reading(self.probe.source.name):
                 self.probe.unaligned.align(self.plan.mics)
         self.tracks = [with_method(track) for track in self.tracks]
+        if self.plan.options.voices == "each" and not self._request.splits_talkers:
+            self._require_room_for_talkers()
 
     def memory_to_prepare(self, frames: int) -> int:
         """Returns the most bytes that reading takes, for a recording of this length."""
@@ -89,17 +91,13 @@ class Recording:
         """Returns how much waits in temporary files, if it is this long."""
         is_alone = len(self.tracks) == 1
         return sum(
-            4
-            * seconds
-            * each.plan.output_rate
-            * each.plan.output_channels
-            * spooled_copies(each, is_alone)
+            4 * seconds * each.plan.output_rate * spooled_channels(each, is_alone)
             for each in self.tracks
         )
 
     def enhance_into(
         self,
-        file: BinaryIO,
+        file_for: FileFor,
         on_progress: OnProgress | None = None,
         on_input: OnBlock | None = None,
         on_output: OnBlock | None = None,
@@ -111,20 +109,38 @@ class Recording:
         progress = progress_of(first, on_progress)
         if on_input:
             first = replace(first, blocks=_watched(first.blocks, on_input))
-        with writing_to(file, target) as writer:
+        with ExitStack() as cleanup:
+            for_talkers = first.plan.options.voices == "each"
+            outputs = Outputs(file_for, target, for_talkers, self._request.splits_talkers, cleanup)
 
             def write(samples: Samples, track: int) -> None:
                 if not first.output_is_float:
                     warn_if_clipped(samples.ravel(), self._warn)
                 if on_output and track == 0:
                     on_output(samples)
-                writer.write(samples, track)
+                outputs.write(samples, track)
 
             tracks = [first, *others]
             report = enhance_tracks(tracks, write, self._request.measures, self._warn, progress)
+            outputs.finish()
         self._name_losses()
         progress.finish()
         return replace(report, warnings=tuple(self._warn.seen), format=target.file_format.name)
+
+    def _require_room_for_talkers(self) -> None:
+        target = self.probe.target
+        channels = self.plan.written_channels
+        if target.file_format.codec:
+            from dereverb.audio.write.media import can_hold  # FFmpeg is slow to load.
+
+            if not can_hold(
+                replace(target, pcm_format=replace(target.pcm_format, channels=channels))
+            ):
+                raise OptionError(
+                    "invalid_option",
+                    f"{target.file_format.name} cannot hold a channel for each of up to {channels} "
+                    "talkers. Ask for wav or flac, or put {speaker} in the output's name.",
+                )
 
     def _name_losses(self) -> None:
         source = self.probe.source
@@ -168,7 +184,8 @@ def enhance_file(
 
     Args:
         source: A path, or a list of one for each microphone or speaker.
-        output: Its suffix chooses the format. It gets the tags that this format can hold.
+        output: Its suffix chooses the format. It gets the tags that this format can hold. With
+            `diarize` or `voices="each"`, {speaker} in its name gives a file for each talker.
         on_warning: Is given each warning.
         on_progress: Is given the share that is done, from 0 to 1. It may raise, to cancel.
         output_encoding: The sample type of a WAV or FLAC, such as linear16. By default the input's.
@@ -186,7 +203,9 @@ def enhance_file(
     output = Path(output)
     file_format = format_of(output)
     encoding = encoding_named(output_encoding, "output_encoding") if output_encoding else None
-    refuse_to_overwrite(output, inputs)
-    request = Request(Options.parse(options), file_format, encoding)
-    with Recording(inputs, request, on_warning) as recording, atomic_file(output) as file:
-        return recording.enhance_into(file, on_progress)
+    request = Request(Options.parse(options), file_format, encoding).named(output)
+    paths = paths_of(output, request.options)
+    for path in paths:
+        refuse_to_overwrite(path, inputs)
+    with Recording(inputs, request, on_warning) as recording, ExitStack() as cleanup:
+        return recording.enhance_into(atomic_files(paths, cleanup), on_progress)

@@ -30,6 +30,7 @@ class Normaliser:
     def __init__(
         self,
         plan: Plan,
+        channels: int,
         speakers: Sequence[str],
         warn: OnWarning,
         progress: Progress,
@@ -38,7 +39,7 @@ class Normaliser:
         assert plan.options.loudness is not None
         self.decoded: Meter | None = None  # Of the result, after the codec.
         self._rate = plan.output_rate
-        self._channels = plan.output_channels
+        self._channels = channels
         self._target = plan.options.loudness
         self._speakers = speakers
         self._warn = warn

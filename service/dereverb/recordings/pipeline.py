@@ -3,7 +3,7 @@
 | Step | Takes | Returns |
 |---|---|---|
 | `probe` | The files and the options | A `Track` for each sound track of the output |
-| `opening` | A track that names no method | The track, with the method that its channels need |
+| `opening` | A track of several channels | The track, with the plan that they need |
 | `analyse` | A track, which it runs through the method | An `Analysis` |
 | `decide` | That and the options | The `Decisions` |
 | `render` | Those and the method's output, from a spool | The output |
@@ -33,16 +33,24 @@ from dereverb.recordings.progress import OnProgress, Progress
 from dereverb.recordings.render import render
 from dereverb.recordings.report import Levels, Report
 from dereverb.recordings.spool import spooling
+from dereverb.recordings.talkers import TalkerLog, Talkers
 from dereverb.recordings.track import Track
 
+_TALKERS_AT_ONCE = 2  # On average over a meeting, at most.
 Write = Callable[[Samples, int], object]  # Takes (samples, channels), and their track's number.
 
 
-def spooled_copies(track: Track, is_alone: bool) -> int:
-    """Returns how many times over a track's output waits in temporary files, as floats."""
+def spooled_channels(track: Track, is_alone: bool) -> int:
+    """Returns how many channels of a track's output wait in temporary files, as floats."""
+    plan = track.plan
     if is_alone and not needs_second_pass(track):
         return 0
-    return 1 + track.plan.may_bypass + (track.plan.options.loudness is not None)
+    for_loudness = plan.written_channels * (plan.options.loudness is not None)
+    return (
+        plan.output_channels * (1 + plan.may_bypass)
+        + _TALKERS_AT_ONCE * plan.is_meeting
+        + for_loudness
+    )
 
 
 def progress_of(track: Track, on_progress: OnProgress | None) -> Progress:
@@ -107,21 +115,24 @@ class _SpooledTrack:
         self._measures = measures
         self._progress = progress
         self._spool = cleanup.enter_context(spooling(plan.output_channels * (1 + plan.may_bypass)))
-        self._analysis = analyse(track, self._hold, True, warn, progress)
-        if listens_for_music(self._analysis, plan):
-            self._analysis = replace(self._analysis, music=self._music())
-        self._decisions = decide(self._analysis, track)
         self._warn = warn
+        self._talkers: Talkers | None = None  # If each is to have a channel.
+        self._analysis = self._analyse_meeting(cleanup) if plan.is_meeting else self._analyse(track)
+        self._decisions = decide(self._analysis, track)
+        channels = self._talkers.count if self._talkers else plan.written_channels
+        speakers = track.output_speakers
         self._normaliser = None
         if plan.options.loudness is not None:
-            self._normaliser = Normaliser(plan, track.output_speakers, warn, progress, track.codec)
-        self._meter = Meter(plan.output_rate, plan.output_channels, track.output_speakers)
-        self._clips = ClipCounter(plan.output_channels)
+            # A track's codec is set up for a number of channels that is known beforehand.
+            codec = None if plan.options.voices == "each" else track.codec
+            self._normaliser = Normaliser(plan, channels, speakers, warn, progress, codec)
+        self._meter = Meter(plan.output_rate, channels, speakers)
+        self._clips = ClipCounter(channels)
 
     def timed_output(self, number: int) -> Iterator[tuple[float, int, Samples]]:
         """Yields each piece of the output, after its start in seconds and the track's number."""
         plan = self._track.plan
-        pieces = render(self._held(), self._decisions, plan)
+        pieces = render(self._held(), self._decisions, plan, self._talkers)
         position = 0
         for piece in self._normaliser.run(pieces) if self._normaliser else pieces:
             if self._measures:
@@ -138,18 +149,35 @@ class _SpooledTrack:
         output = Levels.of(decoded or self._meter, self._clips)
         return _report(self._track, self._analysis, self._decisions, output)
 
+    def _analyse(self, track: Track) -> Analysis:
+        analysis = analyse(track, self._hold, True, self._warn, self._progress)
+        if listens_for_music(analysis, track.plan):
+            return replace(analysis, music=self._music(analysis))
+        return analysis
+
+    def _analyse_meeting(self, cleanup: ExitStack) -> Analysis:
+        plan = self._track.plan
+        log = TalkerLog(plan, cleanup.enter_context(spooling(1)))
+        analysis = self._analyse(replace(self._track, plan=replace(plan, on_talkers=log.add)))
+        talkers = log.conclude(analysis.seconds)
+        if plan.options.voices == "each":
+            self._talkers = talkers
+        return replace(
+            analysis, turns=talkers.turns, output_peak=max(analysis.output_peak, log.peak)
+        )
+
     def _hold(self, enhanced: Samples, dry: Samples) -> None:
         has_dry = self._track.plan.may_bypass
         self._spool.write(np.hstack([enhanced, dry]) if has_dry else enhanced)
 
-    def _music(self) -> Samples:
+    def _music(self, analysis: Analysis) -> Samples:
         """Listens to the dry sound. Only a network's whole mask shows where that is needless."""
         plan = self._track.plan
-        blocks = self._analysis.blocks
+        blocks = analysis.blocks
         is_suspect = blocks.before > 0
-        if METHODS[self._analysis.method].tells_voices_apart and plan.options.strength == 1:
+        if METHODS[analysis.method].tells_voices_apart and plan.options.strength == 1:
             is_suspect = spans.suspect_blocks(blocks)
-        columns = [plan.output_channels + channel for channel in self._analysis.channels]
+        columns = [plan.output_channels + channel for channel in analysis.channels]
 
         def read(start: int, end: int) -> Samples:
             return np.asarray(self._spool.between(start, end)[:, columns].sum(axis=1))
@@ -180,4 +208,5 @@ def _report(track: Track, analysis: Analysis, decisions: Decisions, output: Leve
         removed_db=removed_db,
         bypassed=tuple(bypassed),
         removed=tuple(decisions.removed),
+        turns=tuple(decisions.turns),
     )

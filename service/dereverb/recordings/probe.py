@@ -20,6 +20,7 @@ from dereverb.engine.plan import Plan
 from dereverb.errors import AudioError, DereverbWarning, OnWarning
 from dereverb.options import MAX_MICS, Options
 from dereverb.recordings.merge import MergedFiles
+from dereverb.recordings.outputs import names_each_talker
 from dereverb.recordings.track import Track
 
 Input = Path | tuple[BinaryIO, str]  # An open file comes with the name to call it by.
@@ -34,11 +35,17 @@ class Request:
     encoding: Encoding | None = None  # The output's sample type, if it is not the input's.
     raw: Format | None = None  # The input's format, if it has no header.
     threads: int = 1
-    is_live: bool = (
-        False  # The output is wanted as the input arrives, so a stream's defaults apply.
-    )
+    is_live: bool = False  # The output is wanted as the input arrives, as a stream's is.
+    splits_talkers: bool = False  # Each goes into a file of their own.
     keeps_tags: bool = True
     measures: bool = True  # The report gives levels, which takes time.
+
+    def named(self, output: Path) -> "Request":
+        """Returns the request for an output of this name, which may stand for many files."""
+        if not names_each_talker(output, self.options):
+            return self
+        options = Options.parse(self.options.model_dump() | {"voices": "each"})
+        return replace(self, options=options, splits_talkers=True)
 
 
 @dataclass(frozen=True)
@@ -96,8 +103,9 @@ def _open(
         if request.raw:
             return read_raw(file, name, request.raw, warn), file
         may_be_video = request.file_format.holds_video or request.file_format == SAME
+        all_languages = may_be_video and is_alone and not request.options.tells_talkers_apart
         track = request.options.track
-        return open_source(file, name, warn, cleanup, track, may_be_video and is_alone), file
+        return open_source(file, name, warn, cleanup, track, all_languages), file
 
 
 def _plan_track(
@@ -134,7 +142,7 @@ def _keeps_channels_by_default(source: Source, request: Request) -> bool:
     """Says whether these are a video's own channels, of which the user has chosen none."""
     options = request.options
     is_open = options.keep_channels is None and not (options.mics or options.playback)
-    return is_open and source.has_video and source.tracks == 1
+    return is_open and not options.tells_talkers_apart and source.has_video and source.tracks == 1
 
 
 def _as_declared(source: Source, options: Options) -> Options:
@@ -172,7 +180,7 @@ def _stated_speakers(source: Source, plan: Plan) -> tuple[str, ...]:
 def _target(
     source: Source, plan: Plan, file_format: FileFormat, encoding: Encoding | None
 ) -> Target:
-    pcm_format = Format(plan.output_rate, plan.output_channels, encoding or source.format.encoding)
+    pcm_format = Format(plan.output_rate, plan.written_channels, encoding or source.format.encoding)
     frames = source.frames and source.frames * plan.output_rate // plan.sample_rate
     # A lossy codec would filter an LFE, and a recorder may label its microphones as 5.1.
     is_film = plan.options.layout == "surround" or source.declares_layout

@@ -12,31 +12,47 @@ from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.recordings.decide import Decisions, GainCurve
 from dereverb.recordings.spans import Span
+from dereverb.recordings.talkers import Talkers
 
 _FADE_SECONDS = 0.03
 
 
 def render(
-    pairs: Iterable[tuple[Samples, Samples]], decisions: Decisions, plan: Plan
+    pairs: Iterable[tuple[Samples, Samples]],
+    decisions: Decisions,
+    plan: Plan,
+    talkers: Talkers | None = None,
 ) -> Iterator[Samples]:
-    """Turns pieces of enhanced and dry sound, each (samples, channels), into the output."""
-    mixed = _mixed(pairs, decisions, plan.output_rate)
+    """Turns pieces of enhanced and dry sound, each (samples, channels), into the output.
+
+    With `talkers`, the mono mix of a meeting is split into a channel for each.
+    """
+    mixed = _mixed(pairs, decisions, plan.output_rate, talkers)
+    if plan.keeps_parties_apart and not plan.options.keep_channels:
+        mixed = (each.take(plan.mics, axis=1) for each in mixed)
+        if plan.options.voices != "each":
+            mixed = (each.sum(axis=1, keepdims=True) for each in mixed)
     if decisions.ceiling_db is None:
         return mixed
-    return run_through(Limiter(plan.output_rate, plan.output_channels, decisions.ceiling_db), mixed)
+    channels = talkers.count if talkers else plan.written_channels
+    return run_through(Limiter(plan.output_rate, channels, decisions.ceiling_db), mixed)
 
 
 def _mixed(
-    pairs: Iterable[tuple[Samples, Samples]], decisions: Decisions, rate: int
+    pairs: Iterable[tuple[Samples, Samples]],
+    decisions: Decisions,
+    rate: int,
+    talkers: Talkers | None,
 ) -> Iterator[Samples]:
     bypass_gain = np.float32(10 ** (decisions.bypass_gain_db / 20))
     position = 0
     for enhanced, dry in pairs:
         times = (position + np.arange(len(enhanced))) / rate
+        output = talkers.tracks(enhanced, position) if talkers else enhanced.copy()
         position += len(enhanced)
-        output = enhanced.copy()
         for channel, curve in decisions.gains.items():
-            output[:, channel] *= _factors_at(curve, times)
+            columns = slice(None) if talkers else slice(channel, channel + 1)
+            output[:, columns] *= _factors_at(curve, times)[:, None]
         if nearby := _spans_near(decisions.bypassed, times):
             output = cross_fade(dry * bypass_gain, output, _share_enhanced(nearby, times))
         yield output * np.float32(10 ** (decisions.gain_db / 20)) if decisions.gain_db else output

@@ -50,6 +50,15 @@ class Levels:
 
 
 @dataclass(frozen=True)
+class Turn:
+    """A stretch in which one talker has the floor. Turns may overlap."""
+
+    speaker: int  # Counted from 0.
+    start: float  # Seconds.
+    end: float
+
+
+@dataclass(frozen=True)
 class Report:
     """What was done to a recording."""
 
@@ -64,6 +73,7 @@ class Report:
     removed_db: float | None = None  # How much quieter the method made the speech, before any gain.
     bypassed: tuple[tuple[float, float], ...] = ()  # Spans in seconds that passed unprocessed.
     removed: tuple[tuple[float, float], ...] = ()  # And those of loud sound that was removed.
+    turns: tuple[Turn, ...] = ()  # With `diarize`, in the order in which they start.
 
 
 def as_json(report: Report) -> dict[str, Any]:

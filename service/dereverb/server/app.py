@@ -14,6 +14,7 @@ from dereverb.server.http.openapi import SECURITY_SCHEMES
 from dereverb.server.http.problems import problem_response
 from dereverb.server.jobs import route as jobs
 from dereverb.server.jobs.store import Store
+from dereverb.server.listening import recording
 from dereverb.server.listening import route as listening
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources
@@ -57,7 +58,7 @@ def create_app(resources: Resources, recogniser: Recogniser) -> FastAPI:
     app.state.recogniser = recogniser
     app.state.jobs = Store(settings)
     resources.metrics.job_gauges = app.state.jobs.gauges
-    for routes in streams, listening, uploads, jobs, transcription, status, page:
+    for routes in streams, listening, recording, uploads, jobs, transcription, status, page:
         app.include_router(routes.router)
     app.add_api_websocket_route("/{path:path}", _no_such_socket)
     app.openapi().setdefault("components", {})["securitySchemes"] = SECURITY_SCHEMES

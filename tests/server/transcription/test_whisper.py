@@ -121,7 +121,7 @@ def test_silence_has_no_words(client, level):
         ({"language": "xx"}, "does not know 'xx'"),
         ({"language": "", "extra_body": {"languages": ["xx"]}}, "does not know 'xx'"),
         ({"temperature": 3}, "0 to 1"),
-        ({"response_format": "diarized_json"}, "verbose_json"),
+        ({"response_format": "ttml"}, "verbose_json"),
     ],
 )
 def test_what_it_cannot_do_is_said(client, fields, says):
@@ -200,7 +200,7 @@ def test_a_model_is_fetched_by_name_once_and_nothing_is_reported(whisper_folder,
 
 def test_telemetry_is_off_before_the_libraries_load():
     code = """import os, sys, types
-from dereverb.server.transcription.whisper_process import load
+from dereverb.transcripts.whisper import load
 class Library(types.ModuleType):
     @property
     def WhisperModel(self):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import os
 import secrets
 import threading
 import time
@@ -13,14 +14,17 @@ from dereverb.recordings.report import Report
 from dereverb.server.background.tasks import Crash, run_task
 from dereverb.server.capacity.budget import Budget
 from dereverb.server.http.problems import Problem
-from dereverb.server.http.query import UploadQuery
 from dereverb.server.jobs.job import Job
+from dereverb.server.jobs.query import JobQuery
 from dereverb.server.refusals import Refusal, internal_error
 from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log, log_failure
+from dereverb.server.transcription.recogniser import Recogniser
+from dereverb.server.transcription.recorded import Transcription
 from dereverb.server.uploads.enhancement import Enhancement
 
 MAX_ATTEMPTS = 3
+_BEFORE_TRANSCRIPT = 0.3  # The rough share of the time that the result takes, if both are made.
 _SAVE_SECONDS = 0.1  # How often the progress is saved, and a deletion is noticed.
 
 
@@ -29,7 +33,11 @@ class _NotOurs(Exception):
 
 
 class Attempt:
-    def __init__(self, job: Job, resources: Resources, stopping: threading.Event) -> None:
+    def __init__(
+        self, job: Job, resources: Resources, recogniser: Recogniser, stopping: threading.Event
+    ) -> None:
+        self._recogniser = recogniser
+        self._report: Report | None = None  # Once the result has been written.
         self._job = job
         self._resources = resources
         self._stopping = stopping
@@ -79,7 +87,7 @@ class Attempt:
     async def _enhance_until_done(self) -> Report:
         while self._state.attempts <= MAX_ATTEMPTS:
             try:
-                return await self._enhance()
+                return await self._make_all()
             except Crash:
                 self._check_ownership()
                 log("a job's process died", attempt=self._state.attempts)
@@ -96,19 +104,43 @@ class Attempt:
             "Split the recording or convert it to WAV, and tell the server's operator.",
         )
 
-    async def _enhance(self) -> Report:
-        job, resources, request = self._job, self._resources, self._job.request()
-        query = UploadQuery.parse(request.query)
-        task = Enhancement.of(request.names, query, resources.settings, measures=True).run
-        remove_partial_files([job.result])
+    async def _make_all(self) -> Report:
+        request = self._job.request()
+        query = JobQuery.parse(request.query)
+        remove_partial_files([self._job.result, self._job.transcript_file])
         with contextlib.ExitStack() as cleanup:
-            files: list[BinaryIO] = [
-                cleanup.enter_context(each.open("rb")) for each in job.inputs(len(request.names))
-            ]
-            files.append(cleanup.enter_context(atomic_file(job.result)))
-            done = await run_task(resources.files, task, files, self._budget, self._on_progress)
+            paths = self._job.inputs(len(request.names))
+            inputs: list[BinaryIO] = [cleanup.enter_context(each.open("rb")) for each in paths]
+            self._report = self._report or await self._enhance(inputs, request.names, query)
+            if query.transcribe:
+                await self._transcribe(inputs, request.names, query)
+        return self._report
+
+    async def _enhance(self, inputs: list[BinaryIO], names: list[str], query: JobQuery) -> Report:
+        resources = self._resources
+        task = Enhancement.of(names, query, resources.settings, measures=True).run
+        share = _BEFORE_TRANSCRIPT if query.transcribe else 1
+        with atomic_file(self._job.result) as output:
+            done = await run_task(
+                resources.files,
+                task,
+                [*inputs, output],
+                self._budget,
+                lambda fraction: self._on_progress(share * fraction),
+            )
         resources.metrics.reported("job", *done)
         return done.result
+
+    async def _transcribe(self, inputs: list[BinaryIO], names: list[str], query: JobQuery) -> None:
+        def on_progress(fraction: float) -> None:
+            self._on_progress(_BEFORE_TRANSCRIPT + (1 - _BEFORE_TRANSCRIPT) * fraction)
+
+        for file in inputs:
+            os.lseek(file.fileno(), 0, os.SEEK_SET)
+        enhancement = Enhancement(names, query.request_for_transcript(), self._resources.settings)
+        transcription = Transcription(self._recogniser.for_another_loop(), enhancement, query.hints)
+        transcript, *_ = await transcription.run(inputs, self._resources, self._budget, on_progress)
+        self._job.save_transcript(transcript)
 
     def _on_progress(self, fraction: float) -> None:
         self._state.status = "running"
@@ -130,12 +162,12 @@ class Attempt:
         if isinstance(outcome, Report):
             state.status = "done"
             state.progress = 1
-            state.report = outcome
-            state.disk_bytes = self._job.result.stat().st_size
         else:
             state.status = "failed"
             state.error = Problem.of(outcome)
-            state.disk_bytes = 0
+        state.report = self._report  # If only the transcript has failed, the result is kept.
+        outputs = self._job.result, self._job.transcript_file
+        state.disk_bytes = sum(path.stat().st_size for path in outputs if path.exists())
         state.finished = time.time()
         self._budget.release()  # First, so that whoever sees the end finds room.
         self._resources.metrics.count("jobs_finished", state.status)

@@ -6,6 +6,7 @@
 | `state.json` | How far it has come, as a `State`. A job without one is queued |
 | `input-0`, ... | The files as they were sent, until the job has finished |
 | `result` | The output, once it is done |
+| `transcript.json` | A `Transcript`, once it is done, if one was asked for |
 """
 
 import json
@@ -13,12 +14,13 @@ import secrets
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, TypeAdapter
 
 from dereverb.audio.write.atomic import atomic_file, move_into_place
 from dereverb.recordings.report import Report
 from dereverb.server.http.problems import Problem
 from dereverb.server.refusals import Refusal
+from dereverb.transcripts.transcript import Transcript
 
 FORMAT = 1
 Status = Literal["queued", "running", "done", "failed"]
@@ -53,7 +55,10 @@ class Job:
     """Reading raises `FileNotFoundError` once it has been removed."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.id, self.result = folder, folder.name, folder / "result"
+        self.folder = folder
+        self.id = folder.name
+        self.result = folder / "result"
+        self.transcript_file = folder / "transcript.json"
 
     def inputs(self, count: int) -> list[Path]:
         return [self.folder / f"input-{number}" for number in range(count)]
@@ -71,6 +76,13 @@ class Job:
         except (FileNotFoundError, ValueError):  # A power cut can leave the progress half written.
             self.folder.stat()
             return State()
+
+    def transcript(self) -> Transcript:
+        return TypeAdapter(Transcript).validate_json(self.transcript_file.read_bytes())
+
+    def save_transcript(self, transcript: Transcript) -> None:
+        with atomic_file(self.transcript_file) as file:
+            file.write(TypeAdapter(Transcript).dump_json(transcript))
 
     def save_request(self, request: Request) -> None:
         with atomic_file(self.folder / "job.json") as file:

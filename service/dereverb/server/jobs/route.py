@@ -22,13 +22,15 @@ from dereverb.server.http.access import KEY_DIGEST
 from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import problems, upload_operation
 from dereverb.server.http.problems import Problem
-from dereverb.server.http.query import UploadQuery, parse_query
+from dereverb.server.http.query import parse_query
 from dereverb.server.jobs import job as stored
 from dereverb.server.jobs.download import Download
 from dereverb.server.jobs.job import Job, Status
+from dereverb.server.jobs.query import JobQuery
 from dereverb.server.jobs.store import Entry, Store, no_such_job
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import resources_of
+from dereverb.server.transcription import transcripts
 from dereverb.server.uploads.route import BODY, RESULTS, enhancement_of
 from dereverb.server.uploads.upload import Upload, UploadResponse
 
@@ -53,7 +55,7 @@ class Availability(BaseModel):
     shared: bool = Field(description="Whether replicas share a queue.")
 
 
-_CREATE = upload_operation(UploadQuery, BODY, {}, 501)
+_CREATE = upload_operation(JobQuery, BODY, {}, 501)
 del _CREATE["responses"][200]
 _CREATE["openapi_extra"]["parameters"].append(
     {
@@ -67,6 +69,14 @@ _PROBLEMS = problems(401, 403, 404, 500, 501)
 _FILE: dict[int | str, dict[str, Any]] = {
     status: {"content": {media_type: {"schema": schema} for media_type, schema in RESULTS.items()}}
     for status in (200, 206)
+}
+_TRANSCRIPT: dict[int | str, dict[str, Any]] = {
+    200: {
+        "content": {
+            "application/json": {"schema": {"type": "object"}},
+            "text/plain": {"schema": {"type": "string"}},
+        }
+    }
 }
 
 
@@ -82,7 +92,9 @@ async def availability(request: Request) -> Availability:
 @router.post("/v1/jobs", status_code=202, response_model=JobDocument, **_CREATE)
 async def create(request: Request) -> Response:
     """As /v1/dereverb, but it answers as soon as the upload is safely stored."""
-    query, _ = parse_query(UploadQuery, request.query_params)
+    query, _ = parse_query(JobQuery, request.query_params)
+    if query.transcribe:
+        request.app.state.recogniser.check_live(query.hints)
     store, resources = _store(request), resources_of(request)
     given = request.headers.get("idempotency-key", "").encode() or secrets.token_bytes(32)
     job = await asyncio.to_thread(store.job_for, request.scope[KEY_DIGEST] + given)
@@ -116,10 +128,39 @@ async def result(request: Request, id: str) -> Response:
     """The enhanced file. It takes `Range`, so a download can be resumed."""
     job, asked, state = await asyncio.to_thread(_find, request, id)
     if not state.report:
-        cause = f"It failed: {state.error.detail}" if state.error else "Ask again when it is done."
-        raise Refusal("job_not_done", f"This job has no result. {cause}")
+        raise _not_done(state, "result")
     kind = FORMATS[state.report.format or asked.query.get("format", "wav")]
     return Download(job.result, kind, report_headers(state.report) | _NO_CACHE)
+
+
+@router.head("/v1/jobs/{id}/transcript", include_in_schema=False)
+@router.get(
+    "/v1/jobs/{id}/transcript",
+    response_class=Response,
+    responses=_TRANSCRIPT | _PROBLEMS | problems(400, 409),
+)
+async def transcript(request: Request, id: str, response_format: str | None = None) -> Response:
+    """The transcript of a job with `transcribe=true`, in any of OpenAI's response formats.
+
+    By default it is `diarized_json` if the job told talkers apart, and otherwise `json`.
+    """
+    job, asked, state = await asyncio.to_thread(_find, request, id)
+    if not asked.query.get("transcribe"):
+        raise Refusal("not_found", "This job has no transcript. Send it with transcribe=true.")
+    if state.status != "done":
+        raise _not_done(state, "transcript")
+    try:
+        found = await asyncio.to_thread(job.transcript)
+    except FileNotFoundError:
+        raise no_such_job() from None
+    usual = "diarized_json" if found.has_speakers else "json"
+    wanted = transcripts.checked_format((response_format or usual).lower())
+    if wanted == "diarized_json" and not found.has_speakers:
+        message = "This job did not tell talkers apart. Send it with diarize=true, or ask for json."
+        raise Refusal("invalid_request", message)
+    response = transcripts.respond(wanted, found.segments(), found.details)
+    response.headers.update(_NO_CACHE)
+    return response
 
 
 @router.delete("/v1/jobs/{id}", status_code=204, responses=_PROBLEMS)
@@ -127,6 +168,11 @@ async def delete(request: Request, id: str) -> None:
     """Stop the job, and remove its audio."""
     entry = await asyncio.to_thread(_find, request, id)
     await asyncio.to_thread(_store(request).remove, entry.job)
+
+
+def _not_done(state: stored.State, wanted: str) -> Refusal:
+    cause = f"It failed: {state.error.detail}" if state.error else "Ask again when it is done."
+    return Refusal("job_not_done", f"This job has no {wanted}. {cause}")
 
 
 def _store(request: Request) -> Store:
@@ -155,7 +201,7 @@ def _entry(request: Request, job: Job) -> Entry | None:
     return None
 
 
-async def _accept(request: Request, upload: Upload, query: UploadQuery, job: Job) -> None:
+async def _accept(request: Request, upload: Upload, query: JobQuery, job: Job) -> None:
     store, files, enhancement = _store(request), upload.body.files, enhancement_of(upload, query)
     size = sum(os.fstat(file.fileno()).st_size for file in files)
     await asyncio.to_thread(store.check_room, size)

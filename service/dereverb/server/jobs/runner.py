@@ -11,6 +11,7 @@ from dereverb.server.jobs.presence import Presence
 from dereverb.server.jobs.store import Store
 from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log
+from dereverb.server.transcription.recogniser import Recogniser
 
 if TYPE_CHECKING:
     from dereverb.server.jobs.queue import Queue
@@ -26,7 +27,10 @@ class JobRunner:
     with an open queue, the runner finishes its jobs and returns, and another starts afresh.
     """
 
-    def __init__(self, resources: Resources, stopping: threading.Event) -> None:
+    def __init__(
+        self, resources: Resources, recogniser: Recogniser, stopping: threading.Event
+    ) -> None:
+        self._recogniser = recogniser
         self._resources = resources
         self._stopping = stopping
         self._store = Store(resources.settings)
@@ -89,9 +93,8 @@ class JobRunner:
     def _run_job(self, identity: str) -> None:
         with self._slots:
             if not self._retiring.is_set():
-                asyncio.run(
-                    Attempt(self._store.find(identity), self._resources, self._stopping).run()
-                )
+                job = self._store.find(identity)
+                asyncio.run(Attempt(job, self._resources, self._recogniser, self._stopping).run())
 
     def _admitted(self) -> float:
         return self._resources.counters.total("admitted:job")

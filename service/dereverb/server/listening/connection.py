@@ -20,7 +20,8 @@ from dereverb.server.resources import Resources
 from dereverb.server.streams.connection import DISCONNECTS, NORMAL, Connection, close_code_of
 from dereverb.server.streams.messages import Outgoing
 from dereverb.server.telemetry.counters import RECOGNITIONS
-from dereverb.server.transcription.recogniser import Heard, Recogniser
+from dereverb.server.transcription.recogniser import Recogniser
+from dereverb.transcripts.words import Heard
 
 # A sender that is ahead of real time is not read while this much waits: 20 MB of speech.
 _MOST_WAITING_SECONDS, _MOST_WAITING = 600, 2000

@@ -4,24 +4,26 @@ What must wait for the recogniser, or follow something that does, goes into `pen
 """
 
 import hashlib
-import string
-import uuid
 from collections import deque
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-import dereverb
 from dereverb.errors import DereverbError, DereverbWarning, OptionError
 from dereverb.server.listening.query import Listening
-from dereverb.server.listening.utterances import Pause, Segmenter, SpeechStarted, Stretch
-from dereverb.server.listening.voice_activity import new_detector
+from dereverb.server.listening.results import (
+    alternative_of,
+    describe_model,
+    describe_word,
+    metadata,
+)
 from dereverb.server.streams.messages import Outgoing, notice, parse_control
 from dereverb.server.streams.session import Event, Session
-from dereverb.server.transcription.recogniser import Heard, Word
+from dereverb.transcripts.utterances import Pause, Segmenter, SpeechStarted, Stretch
+from dereverb.transcripts.voice_activity import new_detector
+from dereverb.transcripts.words import Heard, Word
 
 CONTROLS = "KeepAlive", "Finalize", "CloseStream", "Configure"
 _INTERIM_SECONDS = 1.0
-_PUNCTUATION = string.punctuation + "¿¡…“”«»。、，？！"  # noqa: RUF001
 
 
 class Utterance(NamedTuple):
@@ -105,14 +107,10 @@ class ListenProtocol:
         words = [word for each in heard.words if (word := self._describe(each, stretch))["word"]]
         if words and utterance.is_final:
             self._last_word_ends[utterance.channel] = words[-1]["end"]
-        alternative = {
-            "transcript": " ".join(word.get("punctuated_word", word["word"]) for word in words),
-            "confidence": round(sum(word["confidence"] for word in words) / max(len(words), 1), 4),
-            "words": words,
-        }
+        alternative = alternative_of(words)
         if heard.language and not self.hints.language:
             alternative["languages"] = [heard.language]
-        model_info = {"name": self._model, "version": dereverb.__version__, "arch": "dereverb"}
+        model_uuid, model_info = describe_model(self._model)
         return {
             "type": "Results",
             "channel_index": self._indices[utterance.channel],
@@ -125,7 +123,7 @@ class ListenProtocol:
             "metadata": {
                 "request_id": self._identity,
                 "model_info": model_info,
-                "model_uuid": str(uuid.uuid5(uuid.NAMESPACE_OID, self._model)),
+                "model_uuid": model_uuid,
             },
         }
 
@@ -143,15 +141,7 @@ class ListenProtocol:
             start < stretch.onset < end
         ):  # Whisper has its first word begin with the silence before it.
             start = stretch.onset
-        plain = word.text.strip(_PUNCTUATION).lower()
-        described = {
-            "word": plain,
-            "start": round(start, 3),
-            "end": round(end, 3),
-            "confidence": round(word.confidence, 4),
-        }
-        is_punctuated = self._query.punctuate or self._query.smart_format
-        return described | {"punctuated_word": word.text} if is_punctuated else described
+        return describe_word(word._replace(start=start, end=end), self._query)
 
     def _follow(self, events: list[Event]) -> list[Outgoing]:
         messages: list[Outgoing] = []
@@ -205,20 +195,6 @@ class ListenProtocol:
         if terms is not None:
             self.hints = self.hints._replace(keyterms=tuple(terms))
         return {"type": "ConfigureSuccess", "request_id": self._identity}
-
-
-def metadata(
-    identity: str, digest: str, created: datetime, seconds: float, channels: int
-) -> dict[str, Any]:
-    return {
-        "type": "Metadata",
-        "transaction_key": "deprecated",
-        "request_id": identity,
-        "sha256": digest,
-        "created": created.isoformat(timespec="milliseconds").replace("+00:00", "Z"),
-        "duration": seconds,
-        "channels": channels,
-    }
 
 
 def error_message(error: DereverbError) -> dict[str, Any]:

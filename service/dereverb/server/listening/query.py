@@ -9,22 +9,32 @@ from starlette.datastructures import QueryParams
 
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OptionError
-from dereverb.options import FOR_LISTENING, Caseless, EncodingName, Options, explain
+from dereverb.options import (
+    FOR_LISTENING,
+    FOR_TRANSCRIPTION,
+    Caseless,
+    EncodingName,
+    Options,
+    explain,
+)
 from dereverb.server.http.query import parse_query
-from dereverb.server.transcription.languages import code_of
-from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import Hints, recognisers_options
+from dereverb.transcripts.front_end import recognisers_options
+from dereverb.transcripts.languages import code_of
+from dereverb.transcripts.pieces import RATE
+from dereverb.transcripts.words import Hints
 
 _OFF = "", "false", "0", "none"
 # Whoever asks for one of these would be misled by a transcript without it.
 _REFUSED = {
     "redact": "cannot redact, so the transcript would hold everything that is said",
-    "diarize": "cannot tell who speaks. With a channel for each speaker, use multichannel=true",
-    "diarize_model": "cannot tell who speaks. With a channel each, use multichannel=true",
     "replace": "does not replace words",
     "dictation": "does not turn spoken commands into punctuation",
-    "callback": "sends results only over this socket",
+    "callback": "sends results only to the caller",
 }
+_REFUSED_LIVE = _REFUSED | dict.fromkeys(
+    ["diarize", "diarize_model"],
+    "tells who speaks only in a recording. With a channel each, use multichannel=true",
+)
 _USUAL_ENDPOINTING_MS = 500
 
 
@@ -50,6 +60,11 @@ class ListenQuery(BaseModel):
     punctuate: bool = False
     smart_format: bool = False
     profanity_filter: bool = False
+    utterances: bool = False  # For a recording.
+
+    @property
+    def is_raw(self) -> bool:
+        return self.encoding not in (None, "opus", "ogg-opus")
 
 
 @dataclass(frozen=True)
@@ -61,20 +76,23 @@ class Listening:
     hints: Hints
 
     @classmethod
-    def parse(cls, given: QueryParams) -> "Listening":
+    def parse(cls, given: QueryParams, is_live: bool = True) -> "Listening":
         for name, value in given.multi_items():
-            _check(name, value)
+            _check(name, value, _REFUSED_LIVE if is_live else _REFUSED)
         try:
             query = ListenQuery.model_validate(dict(given))
         except ValidationError as error:
             raise OptionError("invalid_option", explain(error)) from None
-        if query.encoding not in (None, "opus", "ogg-opus") and not query.sample_rate:
+        if query.is_raw and not query.sample_rate:
             raise OptionError("invalid_option", "Raw PCM needs sample_rate: add it.")
         ours = QueryParams(
             [each for each in given.multi_items() if each[0] in Options.model_fields]
         )
-        options = recognisers_options(parse_query(Options, ours)[1], ours, FOR_LISTENING)
-        if "auto_gain" not in ours:
+        usual = FOR_LISTENING if is_live else FOR_TRANSCRIPTION
+        options = recognisers_options(parse_query(Options, ours)[1], ours, usual)
+        if given.get("diarize_model", "").lower() not in _OFF:
+            options = Options.parse(options.model_dump() | {"diarize": True})
+        if is_live and "auto_gain" not in ours:
             options = options.model_copy(update={"auto_gain": True})
         # A keyword may have a weight after a colon, and a key term has none.
         terms = [
@@ -108,10 +126,10 @@ class Listening:
         return [replace(its_plan, keeps_reference=True, has_headroom=False) for its_plan in alone]
 
 
-def _check(name: str, value: str) -> None:
-    if name in _REFUSED and value.lower() not in _OFF:
+def _check(name: str, value: str, refused: dict[str, str]) -> None:
+    if name in refused and value.lower() not in _OFF:
         raise OptionError(
-            "unsupported_by_recogniser", f"This server {_REFUSED[name]}. Leave out {name}."
+            "unsupported_by_recogniser", f"This server {refused[name]}. Leave out {name}."
         )
     known = [*Options.model_fields, *ListenQuery.model_fields]
     if name not in known and (like := difflib.get_close_matches(name[:40], known, 1, 0.85)):

@@ -14,8 +14,9 @@ from dereverb.options import MAX_CHANNELS
 from dereverb.server.capacity.admission import Release
 from dereverb.server.listening.connection import ListenConnection
 from dereverb.server.listening.opening import Described, describe
-from dereverb.server.listening.protocol import CONTROLS, ListenProtocol, error_message, metadata
+from dereverb.server.listening.protocol import CONTROLS, ListenProtocol, error_message
 from dereverb.server.listening.query import Listening
+from dereverb.server.listening.results import metadata
 from dereverb.server.resources import Resources, resources_of
 from dereverb.server.streams.connection import NORMAL, accept, idle_timeout, refuse
 from dereverb.server.streams.messages import parse_control, refuse_binary_control

@@ -84,7 +84,7 @@ def _serve_with_threads(
 
     def run_jobs() -> None:
         while not stopping.is_set():
-            JobRunner(resources, stopping).run()
+            JobRunner(resources, recogniser, stopping).run()
 
     runner = threading.Thread(target=run_jobs, daemon=True)
     runner.start()
@@ -163,7 +163,7 @@ class _Supervisor:
             stopping.set()
 
         threading.Thread(target=wait_for_signal, daemon=True).start()
-        JobRunner(self._resources, stopping).run()
+        JobRunner(self._resources, self._recogniser, stopping).run()
         os._exit(0)  # DBOS's threads would wait for a database that is down.
 
     def _on_death(self, row: int, child: Child) -> None:

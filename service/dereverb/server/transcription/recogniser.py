@@ -1,55 +1,29 @@
 """What the audio routes need of a recogniser."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, BinaryIO, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import BinaryIO, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from starlette.responses import Response
 
-from dereverb.errors import OptionError
-from dereverb.options import NO_SPANS, Options, with_defaults
 from dereverb.server.background.processes import Background
 from dereverb.server.resources import Resources
-from dereverb.server.transcription.pieces import RATE
 from dereverb.server.uploads.upload import Upload
+from dereverb.transcripts.words import Heard, Hints
 
 DEFAULT_MODEL = "whisper-1"  # What OpenAI's clients ask for. It stands for whatever runs here.
 Task = Literal["transcriptions", "translations"]
-
-
-class Hints(NamedTuple):
-    language: str | None = "en"  # An ISO 639-1 code, or None to have it found.
-    keyterms: tuple[str, ...] = ()
-
-
-class Word(NamedTuple):
-    text: str  # With its capitals and punctuation.
-    start: float  # Seconds.
-    end: float
-    confidence: float = 1.0
-
-
-class Heard(NamedTuple):
-    words: Sequence[Word] = ()
-    language: str | None = None
-
-
-def recognisers_options(parsed: Options, named: Iterable[str], usual: Mapping[str, Any]) -> Options:
-    """Those that a query has named, over a route's usual ones, for mono at 16 kHz."""
-    if parsed.output_rate not in (None, RATE):
-        raise OptionError("invalid_option", f"Recognisers get {RATE} Hz. Leave out output_rate.")
-    if parsed.keep_channels:
-        raise OptionError("invalid_option", "Recognisers get mono. Leave out keep_channels.")
-    given = {name: getattr(parsed, name) for name in named}
-    return Options.parse({"bypass": NO_SPANS} | with_defaults(usual, given) | {"output_rate": RATE})
 
 
 class Recogniser(ABC):
     name: str
     listeners_held: int | None = None  # How many live transcripts it keeps up with, if it knows.
     processes: Sequence[Background] = ()  # Of its own.
+    working_bytes = 0  # That a recording needs while it is recognised.
+    passage_seconds = 0.0  # A talker's utterances are joined up to this length.
+    may_diarize = False  # It may be able to tell the speakers in one microphone apart.
 
     @abstractmethod
     async def models(self) -> list[str]:
@@ -71,6 +45,20 @@ class Recogniser(ABC):
         self, speech: NDArray[np.int16], hints: Hints, is_final: bool, resources: Resources
     ) -> Heard:
         """One utterance at 16 kHz, of under 30 s. Unless it is final, speed counts for more."""
+
+    async def hear_recorded(
+        self, speech: NDArray[np.int16], hints: Hints, resources: Resources
+    ) -> Heard:
+        """As `hear`, for a part of a recording, which nobody is waiting to read live."""
+        return await self.hear(speech, hints, True, resources)
+
+    def diarizes(self, model: str | None) -> bool:
+        """Says whether this model of its own is made to tell speakers apart."""
+        return False
+
+    def for_another_loop(self) -> "Recogniser":
+        """Returns one that another thread's event loop may use."""
+        return self
 
     def keep_alive(self) -> None:  # noqa: B027
         """The supervisor calls this often, to have `processes` replaced if they die."""

@@ -4,17 +4,20 @@ from typing import Any
 
 from fastapi import APIRouter, Request, Response
 
-from dereverb.audio.formats import WAV
-from dereverb.audio.pcm import LINEAR16
+from dereverb.errors import OptionError
 from dereverb.options import FOR_TRANSCRIPTION, Options
-from dereverb.recordings import probe
+from dereverb.server.capacity.budget import MEMORY, Need
 from dereverb.server.http.headers import report_headers
 from dereverb.server.http.openapi import BINARY, problems, upload_operation
 from dereverb.server.http.query import parse_query
 from dereverb.server.refusals import Refusal
-from dereverb.server.transcription.recogniser import Recogniser, Task, recognisers_options
+from dereverb.server.transcription import transcripts
+from dereverb.server.transcription.recogniser import Recogniser, Task
+from dereverb.server.transcription.recorded import transcribe_upload
 from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload, UploadResponse
+from dereverb.transcripts.front_end import recognisers_options, tracks_request
+from dereverb.transcripts.words import Hints
 
 router = APIRouter()
 
@@ -40,6 +43,7 @@ async def transcribe(request: Request) -> Response:
     """Enhance a recording, by default with studio set for recognition, and transcribe it.
 
     With DEREVERB_ASR_URL set, every form field goes on to that server, and its reply comes back.
+    With `response_format=diarized_json` or `?diarize=true`, each talker is recognised apart.
     """
     return _recognise("transcriptions", request)
 
@@ -75,12 +79,51 @@ def _recognise(task: Task, request: Request) -> Response:
     options = recognisers_options(parsed, request.query_params, FOR_TRANSCRIPTION)
 
     async def answer(upload: Upload) -> Response:
-        recogniser.check(task, upload)
-        wanted = probe.Request(options, WAV, LINEAR16, keeps_tags=False, measures=False)
-        enhancement = Enhancement(upload.body.names, wanted, upload.resources.settings)
-        audio, report = await upload.enhance(enhancement)
-        response = await recogniser.recognise(task, audio, upload)
-        response.headers.update(report_headers(report))
-        return response
+        fields = dict(upload.body.fields)
+        is_diarized = transcripts.format_asked(fields) == "diarized_json"
+        if options.tells_talkers_apart:
+            return await _with_speakers(task, upload, recogniser, options)
+        if is_diarized and not recogniser.diarizes(fields.get("model")):
+            diarized = Options.parse(options.model_dump() | {"diarize": True})
+            try:
+                return await _with_speakers(task, upload, recogniser, diarized)
+            except OptionError as error:
+                if not (error.code == "too_few_microphones" and recogniser.may_diarize):
+                    raise
+        return await _as_one_voice(task, upload, recogniser, options)
 
     return UploadResponse(request, answer)
+
+
+async def _as_one_voice(
+    task: Task, upload: Upload, recogniser: Recogniser, options: Options
+) -> Response:
+    recogniser.check(task, upload)
+    upload.budget.claim(Need(MEMORY, "recogniser", recogniser.working_bytes))
+    enhancement = Enhancement(upload.body.names, tracks_request(options), upload.resources.settings)
+    audio, report = await upload.enhance(enhancement)
+    response = await recogniser.recognise(task, audio, upload)
+    response.headers.update(report_headers(report))
+    return response
+
+
+async def _with_speakers(
+    task: Task, upload: Upload, recogniser: Recogniser, options: Options
+) -> Response:
+    fields = dict(upload.body.fields)
+    wanted = transcripts.checked_format(transcripts.format_asked(fields))
+    if task == "translations":
+        message = "A translation cannot name the speakers. Ask for a transcription."
+        raise Refusal("unsupported_by_recogniser", message)
+    languages = transcripts.languages_asked(upload.body.fields)
+    terms = transcripts.listed(upload.body.fields, "keywords")
+    terms += transcripts.listed(upload.body.fields, "prompt")
+    hints = Hints(languages[0] if len(languages) == 1 else None, tuple(terms))
+    recogniser.check_live(hints)
+    transcript, report = await transcribe_upload(upload, recogniser, tracks_request(options), hints)
+    if transcripts.is_streamed(fields):
+        response = transcripts.respond_with_events(transcript)
+    else:
+        response = transcripts.respond(wanted, transcript.segments(), transcript.details)
+    response.headers.update(report_headers(report))
+    return response

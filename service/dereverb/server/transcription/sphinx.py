@@ -3,41 +3,32 @@
 import functools
 import importlib.util
 import math
-import re
-import threading
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 from starlette.responses import Response
 
 from dereverb.server.background.tasks import Context, Crash, run_task
-from dereverb.server.capacity.budget import MEMORY, Budget, Need
+from dereverb.server.capacity.budget import Budget
 from dereverb.server.refusals import Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts
-from dereverb.server.transcription.pieces import RATE, pieces
-from dereverb.server.transcription.recogniser import (
-    DEFAULT_MODEL,
-    Heard,
-    Hints,
-    Recogniser,
-    Task,
-    Word,
-)
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.upload import Upload
 from dereverb.system.limits import usable_cores
+from dereverb.transcripts.pieces import pieces
+from dereverb.transcripts.sphinx import hear
+from dereverb.transcripts.words import Heard, Hints, Word
 
 _FORMATS = "json", "text"
-_MODEL_BYTES = 224 << 20
 _PIECE_SECONDS = 30
-_FRAME_RATE = 100
-_WORD = re.compile(r"[^<\[(][^(]*")  # Not <sil> or [NOISE], and without a pronunciation's number.
 
 
 class Sphinx(Recogniser):
     name = "pocketsphinx"
+    working_bytes = 224 << 20
 
     def __init__(self) -> None:
         self.listeners_held = math.ceil(usable_cores())
@@ -58,14 +49,13 @@ class Sphinx(Recogniser):
             raise _unsupported("cannot translate")
         if (wanted := transcripts.format_asked(fields)) not in _FORMATS:
             lack = f"gives json or text, and cannot give {wanted[:40]!r}"
-            raise _unsupported(f"{lack} (nor srt, vtt, verbose_json or diarized_json)")
+            raise _unsupported(f"{lack} (nor srt, vtt or verbose_json, unless with diarize=true)")
         if transcripts.is_streamed(fields):
             raise _unsupported("cannot stream its reply")
         if transcripts.listed(upload.body.fields, "keywords"):
             raise _unsupported("takes no keywords")
         if "en" not in (transcripts.languages_asked(upload.body.fields) or ["en"]):
             raise _unsupported("knows only English")
-        upload.budget.claim(Need(MEMORY, "recogniser", _MODEL_BYTES))
 
     def check_live(self, hints: Hints) -> None:
         if not self._is_installed:
@@ -102,44 +92,12 @@ def _transcribe(context: Context) -> str:
     heard = []
     for samples in pieces(context.files[0], _PIECE_SECONDS):
         context.on_progress(0)
-        heard += _hear(samples, context)
+        heard += hear(samples)
     return " ".join(word.text for word in heard)
 
 
-def _hear(samples: NDArray[Any], _: Context) -> list[Word]:
-    if not samples.any():
-        return []
-    decoder = _decoders.get()
-    decoder.reinit_feat()  # Or it would keep the noise of the last caller's audio.
-    decoder.start_utt()
-    pcm = np.rint(samples * (16384 / np.abs(samples.astype(np.float32)).max())).astype("<i2")
-    decoder.process_raw(pcm.tobytes(), full_utt=True)
-    decoder.end_utt()
-    return [
-        Word(
-            word[0],
-            each.start_frame / _FRAME_RATE,
-            (each.end_frame + 1) / _FRAME_RATE,
-            min(each.prob, 1),
-        )
-        for each in decoder.seg() or ()
-        if (word := _WORD.match(each.word))
-    ]
-
-
-class _Decoders(threading.local):
-    """Loading one takes half a second, so a file process keeps it until that ends."""
-
-    decoder: Any = None
-
-    def get(self) -> Any:
-        from pocketsphinx import Decoder
-
-        self.decoder = self.decoder or Decoder(samprate=RATE, loglevel="FATAL")
-        return self.decoder
-
-
-_decoders = _Decoders()
+def _hear(speech: NDArray[np.int16], _: Context) -> list[Word]:
+    return hear(speech)
 
 
 def _stopped() -> Refusal:

@@ -1,19 +1,25 @@
-"""Segments of a transcript, in each of OpenAI's response formats."""
+"""What OpenAI's form asks for, and the responses that answer it."""
 
-import html
 import json
 from typing import Any
 
 from starlette.responses import JSONResponse, PlainTextResponse, Response
 
-from dereverb.server.transcription.languages import code_of
-
-FORMATS = "json", "text", "srt", "vtt", "verbose_json"
-Segment = dict[str, Any]
+from dereverb.server.refusals import Refusal
+from dereverb.transcripts.formats import FORMATS, Segment, render
+from dereverb.transcripts.languages import code_of
+from dereverb.transcripts.transcript import Transcript
 
 
 def format_asked(fields: dict[str, str]) -> str:
     return (fields.get("response_format") or "json").lower()
+
+
+def checked_format(name: str) -> str:
+    if name not in FORMATS:
+        message = f"response_format cannot be {name[:40]!r}. Choose from {', '.join(FORMATS)}."
+        raise Refusal("invalid_request", message)
+    return name
 
 
 def is_streamed(fields: dict[str, str]) -> bool:
@@ -33,43 +39,20 @@ def languages_asked(fields: list[tuple[str, str]]) -> list[str]:
     return [code for code in dict.fromkeys(map(code_of, names)) if code != "auto"]
 
 
-def text_of(segments: list[Segment]) -> str:
-    return "".join(segment["text"] for segment in segments).strip()
-
-
 def respond(format: str, segments: list[Segment], details: dict[str, Any]) -> Response:
-    """`details` are the other fields of verbose_json."""
-    if format == "json":
-        return JSONResponse({"text": text_of(segments)})
-    if format == "text":
-        return PlainTextResponse(text_of(segments) + "\n")
-    if format == "srt":
-        cues = (f"{n}\n{_cue(segment, ',')}" for n, segment in enumerate(segments, 1))
-        return PlainTextResponse("".join(cues))
-    if format == "vtt":
-        return PlainTextResponse("".join(["WEBVTT\n\n", *(_cue(each, ".") for each in segments)]))
-    numbered = [{**segment, "id": n} for n, segment in enumerate(segments)]
-    words = [
-        {"word": word["word"].strip(), "start": word["start"], "end": word["end"]}
-        for segment in numbered
-        for word in segment.pop("words") or ()
-    ]
-    body = {"text": text_of(segments), "segments": numbered, "words": words}
-    return JSONResponse(body | details)
+    body = render(format, segments, details)
+    return PlainTextResponse(body) if isinstance(body, str) else JSONResponse(body)
+
+
+def respond_with_events(transcript: Transcript) -> Response:
+    """Answers `stream=true`. The events come together, since talkers are recognised in turn."""
+    body = render("diarized_json", transcript.segments(), {})
+    assert isinstance(body, dict)
+    events = [event(**segment) for segment in body["segments"]]
+    events.append(event(type="transcript.text.done", text=body["text"]))
+    return Response(b"".join(events), media_type="text/event-stream")
 
 
 def event(**fields: object) -> bytes:
     """A server-sent event."""
     return f"data: {json.dumps(fields)}\n\n".encode()
-
-
-def _cue(segment: Segment, point: str) -> str:
-    """On one line and with no arrow, so that words cannot pass for a cue's structure."""
-    words = " ".join(segment["text"].replace("-->", "→").split())
-    shown = html.escape(words, quote=False) if point == "." else words
-    return f"{_clock(segment['start'], point)} --> {_clock(segment['end'], point)}\n{shown}\n\n"
-
-
-def _clock(seconds: float, point: str) -> str:
-    minutes, milliseconds = divmod(round(1000 * seconds), 60_000)
-    return f"{minutes // 60:02}:{minutes % 60:02}:{milliseconds / 1000:06.3f}".replace(".", point)

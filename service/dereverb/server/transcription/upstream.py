@@ -24,18 +24,12 @@ from dereverb.server.capacity.budget import DISK, Need
 from dereverb.server.refusals import Outage, Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.settings import Settings
-from dereverb.server.transcription.languages import code_of
-from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import (
-    DEFAULT_MODEL,
-    Heard,
-    Hints,
-    Recogniser,
-    Task,
-    Word,
-)
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.uploads.body import temporary_file
 from dereverb.server.uploads.upload import Upload
+from dereverb.transcripts.languages import code_of
+from dereverb.transcripts.pieces import RATE
+from dereverb.transcripts.words import Heard, Hints, Word
 
 _PASSED_BACK = "content-type", "retry-after", "cache-control", "x-should-retry"
 _CONNECT_SECONDS = 5
@@ -50,9 +44,12 @@ def endpoint(url: str) -> httpx.URL:
 
 
 class Upstream(Recogniser):
+    may_diarize = True
+
     def __init__(self, settings: Settings) -> None:
         self._url, self._seconds = endpoint(str(settings.asr_url)), settings.asr_timeout_seconds
         self._model = settings.asr_upstream_model
+        self._settings = settings
         self.name = self._model or DEFAULT_MODEL
         self._gives_times = True  # Until it refuses to.
         key = settings.asr_key and settings.asr_key.get_secret_value()
@@ -69,6 +66,13 @@ class Upstream(Recogniser):
                 "HTTP_PROXY, HTTPS_PROXY and ALL_PROXY are http, https or socks5 URLs, and that "
                 "SSL_CERT_FILE exists, or unset them.",
             ) from None
+
+    def for_another_loop(self) -> "Upstream":
+        return Upstream(self._settings)
+
+    def diarizes(self, model: str | None) -> bool:
+        """Goes by the model's name, such as OpenAI's gpt-4o-transcribe-diarize."""
+        return "diariz" in (self.name if model in (None, DEFAULT_MODEL) else model or "")
 
     async def models(self) -> list[str]:
         """Not every recogniser lists them."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import importlib.util
 import logging
 import math
 import multiprocessing.connection
@@ -17,38 +16,36 @@ from numpy.typing import NDArray
 from starlette.responses import Response, StreamingResponse
 
 from dereverb.audio.riff import parse_header
-from dereverb.errors import MissingExtra, OptionError
 from dereverb.server.background.channel import Channel
 from dereverb.server.background.processes import Background, answer_calls
-from dereverb.server.capacity.budget import MEMORY, Need
 from dereverb.server.refusals import Outage, Refusal
 from dereverb.server.resources import Resources
 from dereverb.server.telemetry.logs import log
 from dereverb.server.transcription import transcripts, whisper_process
-from dereverb.server.transcription.languages import NAMES
-from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Heard, Hints, Recogniser, Task
+from dereverb.server.transcription.recogniser import DEFAULT_MODEL, Recogniser, Task
 from dereverb.server.transcription.whisper_process import Loaded
 from dereverb.server.uploads.upload import Upload
 from dereverb.system.children import CAN_FORK
 from dereverb.system.limits import usable_cores
+from dereverb.transcripts.formats import FORMATS
+from dereverb.transcripts.languages import NAMES
+from dereverb.transcripts.pieces import RATE
+from dereverb.transcripts.whisper import AT_ONCE, PASSAGE_SECONDS, cannot_load, locate
+from dereverb.transcripts.words import Heard, Hints
 
-_WORKING_BYTES = 160 << 20  # For a piece of audio and its features, beside the model.
+_SETTING = "DEREVERB_ASR_MODEL", "invalid_setting"
 _MAX_THREADS = 4
 # For each second of unbroken talk, the CPU of so many passes of the encoder. See docs/sizing.md.
 _ENCODINGS_PER_SECOND, _UTILISATION = 0.55, 0.7
 
 
 class Whisper(Recogniser):
+    working_bytes = 160 << 20  # For a piece of audio and its features, beside the model.
+    passage_seconds = PASSAGE_SECONDS
+
     def __init__(self, model: str) -> None:
         """Returns when the model is loaded."""
-        if not importlib.util.find_spec("faster_whisper"):
-            raise MissingExtra.named("whisper", "DEREVERB_ASR_MODEL")
-        if model.startswith((".", "/", "~")) or model.count("/") > 1 or "\\" in model:
-            model = str(Path(model).expanduser())
-            if not Path(model).is_dir():
-                message = f"DEREVERB_ASR_MODEL={model}: there is no such folder. Check the path."
-                raise OptionError("invalid_setting", message)
+        model = locate(model, *_SETTING)
         self.name = Path(model).name
         self._channel = Channel()  # Requests wait in it while the model is reloaded.
         self._live = Channel()
@@ -57,13 +54,9 @@ class Whisper(Recogniser):
             self._start_process(model, threads) if CAN_FORK else self._start_thread(model, threads)
         )
         if isinstance(loaded, str):
-            raise OptionError(
-                "invalid_setting",
-                f"DEREVERB_ASR_MODEL={model} cannot be loaded ({loaded[:300]}). Give a folder that "
-                "holds a CTranslate2 model.bin and tokenizer.json, or a model's name.",
-            )
+            raise cannot_load(model, *_SETTING, loaded)
         self._languages = loaded.languages
-        cores = min(usable_cores(), whisper_process.AT_ONCE * threads)
+        cores = min(usable_cores(), AT_ONCE * threads)
         per_listener = _ENCODINGS_PER_SECOND * max(loaded.encoder_seconds, 0.01)
         self.listeners_held = max(int(_UTILISATION * cores / per_listener), 1)
 
@@ -110,7 +103,6 @@ class Whisper(Recogniser):
 
     def check(self, task: Task, upload: Upload) -> None:
         self._settings(task, upload)
-        upload.budget.claim(Need(MEMORY, "recogniser", _WORKING_BYTES))
 
     async def recognise(self, task: Task, audio: BinaryIO, upload: Upload) -> Response:
         fields, settings = dict(upload.body.fields), self._settings(task, upload)
@@ -135,22 +127,32 @@ class Whisper(Recogniser):
     async def hear(
         self, speech: NDArray[np.int16], hints: Hints, is_final: bool, resources: Resources
     ) -> Heard:
+        return await self._hear(self._live, speech, hints, is_final)
+
+    async def hear_recorded(
+        self, speech: NDArray[np.int16], hints: Hints, resources: Resources
+    ) -> Heard:
+        return await self._hear(self._channel, speech, hints, is_final=True)
+
+    async def _hear(
+        self, channel: Channel, speech: NDArray[np.int16], hints: Hints, is_final: bool
+    ) -> Heard:
         """If Whisper dies on it, it is given once more to the next."""
         for _ in range(2):
             with contextlib.suppress(ConnectionError):
-                async with self._live.call([]) as call:
+                async with channel.call([]) as call:
                     await call.send((speech, hints, is_final))
                     await call.receive()
                     heard: Heard | str = await call.receive()
                 if isinstance(heard, str):
-                    raise Refusal("recogniser_failed", f"Whisper failed ({heard}). Reconnect.")
+                    raise Refusal("recogniser_failed", f"Whisper failed ({heard}). Try again.")
                 return heard
         raise _stopped()
 
     def _settings(self, task: Task, upload: Upload) -> dict[str, Any]:
         fields = dict(upload.body.fields)
-        if (wanted := transcripts.format_asked(fields)) not in transcripts.FORMATS:
-            raise _unsupported(f"gives {', '.join(transcripts.FORMATS)}, and not {wanted[:40]!r}")
+        if (wanted := transcripts.format_asked(fields)) not in FORMATS:
+            raise _unsupported(f"gives {', '.join(FORMATS)}, and not {wanted[:40]!r}")
         languages = transcripts.languages_asked(upload.body.fields)
         known = [each for each in languages if each in self._languages]
         if languages and not known:

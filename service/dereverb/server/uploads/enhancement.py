@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -75,7 +75,7 @@ class Enhancement:
             self._check_length(promised / rate)
             self._prepare(recording, promised, context)
             claimed = claim(promised)
-            return recording.enhance_into(output, context.on_progress, on_input)
+            return recording.enhance_into(lambda _: output, context.on_progress, on_input)
 
     def store(self, copies: Sequence[Path], context: Context) -> Needs:
         """Refuses what `run` would at its start. Otherwise it copies the inputs, for a job."""
@@ -120,6 +120,8 @@ class Enhancement:
         """At most, for this much input. The result may carry the input's video and covers."""
         seconds = math.ceil(frames / recording.plan.sample_rate + 1)
         target = recording.probe.target
+        pcm_format = replace(target.pcm_format, channels=recording.plan.written_channels)
+        target = replace(target, pcm_format=pcm_format)
         result = seconds * sum(map(_bytes_per_second, (target, *target.dubs)))
         if target.file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)

@@ -1,5 +1,7 @@
 """Linear filters that are fitted to a whole segment, given an estimate of its direct sound."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -24,14 +26,7 @@ def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
     """
     frames = int(spectra.any(axis=(1, 2)).sum())
     linear, dereverberated = np.zeros((2, *estimate.shape), np.complex64)
-    for start in range(0, estimate.shape[1], _BINS_AT_ONCE):
-        bins = slice(start, start + _BINS_AT_ONCE)
-        # From here on, (bins, frames, channels), at a level that suits 32-bit floats.
-        scale = np.abs(spectra[:, :, bins]).max(axis=(0, 1))[:, None, None] + np.float32(_TINY)
-        x, direct = (
-            spectra[:, :, bins].transpose(2, 0, 1) / scale,
-            estimate[:, bins].T[..., None] / scale,
-        )
+    for bins, x, direct, scale in _few_bins_at_a_time(spectra, estimate):
         if x.shape[2] == 1:
             best = residuals = _forward_prediction(x, direct, frames)
         else:
@@ -41,6 +36,28 @@ def fit_filters(spectra: Spectra, estimate: Spectra) -> tuple[Spectra, Spectra]:
         linear[:, bins] = (best * is_sounding)[..., 0].T
         dereverberated[:, bins] = (residuals * is_sounding)[..., 0].T
     return linear, dereverberated
+
+
+def dereverberate(spectra: Spectra, estimate: Spectra) -> None:
+    """Takes the late reverberation from every microphone of (frames, mics, bins), in place."""
+    frames = int(spectra.any(axis=(1, 2)).sum())
+    for bins, x, direct, scale in _few_bins_at_a_time(spectra, estimate):
+        residuals = _wpe(x, direct, frames) * (x.any(axis=2, keepdims=True) * scale)
+        spectra[:, :, bins] = residuals.transpose(1, 2, 0)
+
+
+def _few_bins_at_a_time(
+    spectra: Spectra, estimate: Spectra
+) -> Iterator[tuple[slice, Spectra, Spectra, Samples]]:
+    """Yields bins, both arrays as (bins, frames, channels), and the scale they were divided by.
+
+    That brings them to a level that suits 32-bit floats.
+    """
+    for start in range(0, estimate.shape[1], _BINS_AT_ONCE):
+        bins = slice(start, start + _BINS_AT_ONCE)
+        scale = np.abs(spectra[:, :, bins]).max(axis=(0, 1))[:, None, None] + np.float32(_TINY)
+        x = spectra[:, :, bins].transpose(2, 0, 1) / scale
+        yield bins, x, estimate[:, bins].T[..., None] / scale, scale
 
 
 def follow_talker(spectra: Spectra, estimate: Spectra) -> Tracked:

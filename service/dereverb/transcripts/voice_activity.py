@@ -11,8 +11,8 @@ import numpy as np
 from dereverb.dsp.leveling.speech import SPEECH, SpeechDetector
 from dereverb.dsp.stft import SMIF_WINDOW, Analyser, Framing
 from dereverb.dsp.types import Samples
-from dereverb.server.transcription.pieces import RATE
-from dereverb.server.transcription.whisper_process import NO_TELEMETRY
+from dereverb.transcripts.pieces import RATE
+from dereverb.transcripts.whisper import NO_TELEMETRY
 
 _SILERO_CONTEXT, _SILERO_UNITS = 64, 128
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from dereverb.audio.pcm import LINEAR16
 from dereverb.dsp.runs import moving_mean
 from dereverb.dsp.types import Samples
-from dereverb.server.listening.voice_activity import VoiceDetector
-from dereverb.server.transcription.pieces import RATE
+from dereverb.transcripts.pieces import RATE
+from dereverb.transcripts.voice_activity import VoiceDetector
 
 _STARTS, _GOES_ON = 0.5, 0.3  # Likelihoods of speech.
 # Seconds. A shorter pause than the least may be a stop within a word.
@@ -72,7 +72,7 @@ class Segmenter:
         *windows, self._unjudged = np.split(samples, range(size, len(samples) + 1, size))
         for window in windows:
             self._windows.append(window)
-            yield from self._judge(self._detector.likelihood(window))
+            yield from self._judge(self._detector.likelihood(window) if window.any() else 0)
 
     def cut_now(self) -> Stretch:
         self._windows.append(self._unjudged)

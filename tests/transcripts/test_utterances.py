@@ -8,8 +8,8 @@ from starlette.datastructures import QueryParams
 
 import dereverb
 from dereverb.server.listening.query import Listening
-from dereverb.server.listening.utterances import Pause, Segmenter, SpeechStarted, Stretch
-from dereverb.server.listening.voice_activity import EmbeddedDetector, new_detector
+from dereverb.transcripts.utterances import Pause, Segmenter, SpeechStarted, Stretch
+from dereverb.transcripts.voice_activity import EmbeddedDetector, new_detector
 from tests.support.sounds import RATE, sample_speech
 
 
@@ -109,6 +109,7 @@ def test_deepgrams_defaults_and_names():
     assert parse("method=wpe&auto_gain=false").options.model_dump(exclude_defaults=True) == {
         "method": "wpe",
         "output_rate": RATE,
+        "bypass": "none",
     }
 
 

@@ -1,0 +1,164 @@
+"""The method for a meeting: it separates the talkers, enhances each, and gives their mix."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dereverb.dsp.methods.base import Echo, Method, Setup
+from dereverb.dsp.methods.net.features import TILES
+from dereverb.dsp.methods.net.method import SmifNet
+from dereverb.dsp.runs import Flags, moving_mean
+from dereverb.dsp.talkers.identity import Seat
+from dereverb.dsp.talkers.mixture import MAX_CLASSES, MAX_MICS
+from dereverb.dsp.talkers.separation import MICS_FOR_PLACES, Separation, spread
+from dereverb.dsp.types import Spectra
+from dereverb.options import Options
+
+# In frames of 12 ms. A window ends at the quietest moment between the first two, unless the
+# recording ends before the third: 50 s, 60 s and 90 s.
+_SHORTEST_WINDOW, _USUAL_WINDOW, _LONGEST_WINDOW = 4160, 5000, 7500
+_FEWEST_FRAMES = 16  # A shorter sound is no talker's.
+_MICS_FOR_ESTIMATE = 4
+_FRAMES_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Talker:
+    """One talker's part in a window. Frames count from the start of the recording."""
+
+    seat: Seat
+    first_frame: int  # Of the window.
+    has_floor: Flags  # For each frame of the window.
+    is_heard: Flags  # The same, with margins. These are the frames in `sound`.
+    sound: Spectra  # Enhanced, as (frames, bins).
+
+
+OnTalkers = Callable[[Sequence[Talker]], object]  # Is given all the talkers of each window.
+
+
+class Meeting(Method):
+    """`network` enhances each talker's turns, joined. `first_frame` is where this takes over."""
+
+    live = False
+
+    def __init__(
+        self,
+        setup: Setup,
+        network: type[Method],
+        channels: Sequence[int],
+        first_frame: int,
+        on_talkers: OnTalkers,
+    ) -> None:
+        super().__init__(setup)
+        self._network = network
+        self._used = spread(setup.mics, MAX_MICS)
+        self._channels = tuple(channels[each] for each in self._used)
+        self._first_frame = first_frame
+        self._on_talkers = on_talkers
+        low = replace(setup.framing, max_tiles=TILES)
+        self._bins = low.padded_bins
+        self._for_estimate = spread(setup.mics, _MICS_FOR_ESTIMATE)
+        at_full = setup.options.model_copy(update={"strength": 1})
+        self._estimator = SmifNet(Setup(len(self._for_estimate), low, at_full))
+        # Pages that are never written take no memory, so a short recording needs little.
+        self._spectra = np.empty((_LONGEST_WINDOW, len(self._used), self._bins), np.complex64)
+        self._estimate = np.empty((_LONGEST_WINDOW, self._bins), np.complex64)
+        self._treble = np.empty(
+            (_LONGEST_WINDOW, setup.framing.padded_bins - self._bins), np.complex64
+        )
+        self._echoes = Echo.silent(_LONGEST_WINDOW * bool(setup.options.playback), self._bins)
+        self._echo: Echo | None = None
+        self._filled = 0
+        self._is_only_window = True
+
+    @classmethod
+    def work(cls, mics: int, options: Options) -> float:
+        return 0  # Only live streams are weighed by their work.
+
+    @classmethod
+    def memory(cls, setup: Setup) -> int:
+        """Returns the bytes of a window, of its posteriors and masks, and of its output."""
+        frames = min(setup.max_frames or _LONGEST_WINDOW, _LONGEST_WINDOW)
+        bins = replace(setup.framing, max_tiles=TILES).padded_bins
+        mics = min(setup.mics, MAX_MICS)
+        held = 8 * ((mics + 1) * bins + setup.framing.padded_bins - bins)
+        working = 4 * bins * (MAX_CLASSES + 14) + 8 * 3 * setup.framing.padded_bins
+        working += 8 * bins * MICS_FOR_PLACES * (mics > MICS_FOR_PLACES)
+        return frames * (held + working + 12 * bins * bool(setup.options.playback))
+
+    @classmethod
+    def held_frames(cls, setup: Setup) -> int:
+        return _LONGEST_WINDOW
+
+    def note_echo(self, echo: Echo | None) -> None:
+        self._echo = echo
+
+    def process(self, spectra: Spectra) -> Spectra:
+        enhanced = self.new_frames(0)
+        if self._filled + len(spectra) > _LONGEST_WINDOW:
+            self._is_only_window = False
+            enhanced = self._answer(self._quietest_frame())
+        new = slice(self._filled, self._filled + len(spectra))
+        self._filled = new.stop
+        self._spectra[new] = spectra[:, self._used, : self._bins]
+        self._treble[new] = spectra[:, 0, self._bins :]
+        self._estimator.note_echo(self._echo)
+        heard = np.ascontiguousarray(spectra[:, self._for_estimate, : self._bins])
+        self._estimate[new] = self._estimator.process(heard)
+        if self.setup.options.playback:
+            echo = self._echo or Echo.silent(len(spectra), self._bins)
+            self._echoes.removed[new] = echo.removed[:, : self._bins]
+            self._echoes.playback[new] = echo.playback[:, : self._bins]
+        return enhanced
+
+    def flush(self) -> Spectra:
+        return self._answer(self._filled)
+
+    def _quietest_frame(self) -> int:
+        powers = np.square(np.abs(self._estimate[_SHORTEST_WINDOW:_USUAL_WINDOW])).sum(axis=1)
+        return _SHORTEST_WINDOW + int(moving_mean(powers, 25).argmin())
+
+    def _answer(self, count: int) -> Spectra:
+        """Returns the mix of the first frames that are held, and lets go of them."""
+        mix = np.zeros((count, self.setup.framing.padded_bins), np.complex64)
+        talkers = self._talkers(count) if count >= _FEWEST_FRAMES else []
+        for talker in talkers:
+            mix[talker.is_heard] += talker.sound
+        if not talkers:  # A word too short to be placed is still not lost.
+            mix[:, : self._bins] = self._estimate[:count]
+        self._on_talkers(talkers)
+        for held in self._spectra, self._estimate, self._treble, *vars(self._echoes).values():
+            later = held[count : self._filled]
+            held[: len(later)] = later
+        self._filled -= count
+        self._first_frame += count
+        return mix
+
+    def _talkers(self, count: int) -> list[Talker]:
+        # In a longer meeting, not everyone speaks in each window.
+        at_least = (self.setup.options.num_speakers or 1) if self._is_only_window else 1
+        separation = Separation(
+            self._spectra[:count], self._estimate[:count], self._channels, at_least
+        )
+        return [
+            Talker(seat, self._first_frame, has_floor, is_heard, self._enhance(separation, number))
+            for number, (seat, has_floor, is_heard) in enumerate(
+                zip(separation.seats, separation.turns.T, separation.is_heard.T, strict=True)
+            )
+        ]
+
+    def _enhance(self, separation: Separation, talker: int) -> Spectra:
+        frames = np.flatnonzero(separation.is_heard[:, talker])
+        network = self._network(replace(self.setup, mics=len(self._used), midstream=False))
+        pieces = []
+        for start in range(0, len(frames), _FRAMES_AT_ONCE):
+            some = frames[start : start + _FRAMES_AT_ONCE]
+            spectra = np.zeros(
+                (len(some), len(self._used), self.setup.framing.padded_bins), np.complex64
+            )
+            spectra[..., : self._bins] = separation.sound_of(talker, some)
+            spectra[:, 0, self._bins :] = self._treble[some]
+            network.note_echo(self._echoes[some] if self.setup.options.playback else None)
+            pieces.append(network.process(spectra))
+        return np.concatenate([*pieces, network.flush()])

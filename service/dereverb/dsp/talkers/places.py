@@ -1,0 +1,181 @@
+"""Finds the places that speech comes from, with no knowledge of the array's geometry.
+
+Each block of 0.38 s gets a signature: the microphones' covariance in its bins of direct speech,
+whitened by the room's diffuse sound. Blocks from one place have alike signatures. A head that
+moves a few centimetres changes the reflections, so one talker may have several places.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dereverb.dsp.talkers.mixture import MAX_CLASSES, Covariances, Expectation, scatter_of
+from dereverb.dsp.types import Samples, Spectra
+
+Labels = NDArray[np.intp]  # A number for each frame, or -1 for none.
+MAX_PLACES = MAX_CLASSES - 1  # The mixture also has a class for noise.
+
+_BLOCK = 32  # Frames.
+_SHORT_BLOCK = 6
+_BINS = slice(12, 300)  # 250 Hz to 6.2 kHz.
+_BINS_IN_A_DIRECTION = 6  # A mean over so many bins cancels most reflections.
+_LEAST_SPEECH = 0.004  # The mean weight of a block's bins, below which it holds no speech.
+_SHARE_OF_MOST_SPEECH = 0.25  # And the least that it needs, beside the blocks that have most.
+_NEIGHBOURS = 3  # A similarity is scaled by that of the two blocks to so many of their nearest.
+_SAME_PLACE = 0.78
+_FEWEST_BLOCKS = 3
+_EXPLAINED = 0.68  # A group is no place of its own if the others explain this share of it.
+
+
+def diffuse_covariance(spectra: Spectra, direct_share: Samples) -> Covariances:
+    """Returns, as (bins, mics, mics), the covariance of the bins that hold no direct speech."""
+    _, mics, bins = spectra.shape
+    white = np.tile(np.eye(mics, dtype=np.complex64), (bins, 1, 1))
+    everything = np.zeros(len(spectra), np.intp)
+    found = scatter_of(spectra, (1 - direct_share) ** 8, everything, 1, white)
+    return np.asarray(found.covariances(1e-2)[0])
+
+
+def signatures(found: Expectation, diffuse: Covariances) -> Samples:
+    """Returns a unit vector for each class, which describes its direction and its reflections."""
+    deviations = _whitened(found, diffuse) / np.sqrt(found.mass[:, _BINS, None] + 1)
+    return _as_unit_vectors(deviations)
+
+
+def directions(found: Expectation, diffuse: Covariances) -> Samples:
+    """Returns a unit vector for each class, which describes its direction alone."""
+    deviations = _whitened(found, diffuse)
+    starts = np.arange(0, deviations.shape[1], _BINS_IN_A_DIRECTION)
+    mass = np.add.reduceat(found.mass[:, _BINS], starts, axis=1)
+    mass += 0.05 * mass.mean(axis=1, keepdims=True) + 1e-9
+    return _as_unit_vectors(np.add.reduceat(deviations, starts, axis=1) / mass[..., None])
+
+
+def find_places(
+    spectra: Spectra, weights: Samples, diffuse: Covariances, at_least: int = 1
+) -> Labels:
+    """Labels the frames that come from one place alone. `weights` marks the direct speech."""
+    blocks, vectors = _speech_blocks(spectra, weights, diffuse, _BLOCK)
+    groups = _without_overlaps(vectors) if len(blocks) else []
+    size = _BLOCK
+    if 0 < len(groups) < at_least:  # Talkers who all speak at once lead only for a syllable each.
+        size = _SHORT_BLOCK
+        blocks, vectors = _speech_blocks(spectra, weights, diffuse, size)
+        groups = _split(vectors, at_least)
+    labels = np.full(-(-len(spectra) // size), -1)
+    for number, group in enumerate(sorted(groups, key=len, reverse=True)[:MAX_PLACES]):
+        labels[blocks[group]] = number
+    return np.repeat(labels, size)[: len(spectra)]
+
+
+def _whitened(found: Expectation, diffuse: Covariances) -> Samples:
+    """Returns how each class's scatter differs from diffuse sound, as (classes, bins, mics²)."""
+    mics = diffuse.shape[-1]
+    whitener = np.linalg.inv(np.linalg.cholesky(diffuse[_BINS]))
+    white = whitener @ found.scatter[:, _BINS] @ whitener.conj().swapaxes(1, 2)
+    # A Hermitian matrix's real and imaginary parts are orthogonal, so their sum loses nothing.
+    packed = (white.real + white.imag).reshape(*white.shape[:2], -1)
+    trace = packed[..., :: mics + 1].sum(axis=2, keepdims=True)
+    packed[..., :: mics + 1] -= trace / mics
+    return np.asarray(packed * (found.mass[:, _BINS, None] / (trace + 1e-20)))
+
+
+def _as_unit_vectors(values: NDArray[np.floating]) -> Samples:
+    vectors = values.reshape(len(values), -1)
+    return np.asarray(
+        vectors / (np.linalg.norm(vectors, axis=1, keepdims=True) + 1e-20), np.float32
+    )
+
+
+def _speech_blocks(
+    spectra: Spectra, weights: Samples, diffuse: Covariances, size: int
+) -> tuple[NDArray[np.intp], Samples]:
+    """Returns the numbers of the blocks that hold enough speech, and their signatures."""
+    starts = np.arange(0, len(spectra), size)
+    speech = np.add.reduceat(weights[:, _BINS].mean(axis=1), starts) / size
+    spoken = speech[speech > _LEAST_SPEECH]
+    least = _SHARE_OF_MOST_SPEECH * np.quantile(spoken, 0.9) if len(spoken) else np.inf
+    blocks = np.flatnonzero(speech > max(least, _LEAST_SPEECH))
+    vectors = []
+    for first in range(0, len(blocks), MAX_CLASSES):
+        some = blocks[first : first + MAX_CLASSES]
+        frames = (some[:, None] * size + np.arange(size)).ravel()
+        is_inside = frames < len(spectra)
+        labels = np.repeat(np.arange(len(some)), size)[is_inside]
+        frames = frames[is_inside]
+        found = scatter_of(spectra[frames], weights[frames], labels, len(some), diffuse)
+        vectors.append(signatures(found, diffuse))
+    return blocks, np.concatenate(vectors or [np.zeros((0, 1), np.float32)])
+
+
+def _without_overlaps(vectors: Samples) -> list[list[int]]:
+    """Groups blocks by place. A group that the others explain is an overlap, or one of them."""
+    similarity = (vectors @ vectors.T).astype(float)
+    np.fill_diagonal(similarity, 0)
+    usual = np.sort(similarity, axis=1)[:, -_NEIGHBOURS:].mean(axis=1).clip(0.02)
+    linked = _average_link(similarity / np.sqrt(np.outer(usual, usual)))
+    groups = [each for each in linked if len(each) >= _FEWEST_BLOCKS]
+    while len(groups) > 1:
+        cosines = _cosines_between(groups, similarity)
+        explained = np.array([_share_explained(cosines, k) for k in range(len(groups))])
+        if explained.max() < _EXPLAINED:
+            break
+        smallest = min(np.flatnonzero(explained >= _EXPLAINED), key=lambda k: len(groups[k]))
+        cosines[smallest, smallest] = 0
+        if cosines[smallest].max() ** 2 > _SAME_PLACE:
+            groups[cosines[smallest].argmax()] += groups[smallest]
+        del groups[smallest]
+    return groups or [list(range(len(vectors)))]
+
+
+def _average_link(similarity: NDArray[np.float64]) -> list[list[int]]:
+    """Joins the two most alike groups, again and again, while they are alike enough."""
+    np.fill_diagonal(similarity, -np.inf)
+    groups = [[n] for n in range(len(similarity))]
+    while similarity.max() >= _SAME_PLACE:
+        kept, joined = np.unravel_index(similarity.argmax(), similarity.shape)
+        sizes = np.array([len(groups[kept]), len(groups[joined])])
+        similarity[kept] = similarity[:, kept] = sizes @ similarity[[kept, joined]] / sizes.sum()
+        similarity[joined] = similarity[:, joined] = -np.inf
+        groups[kept] += groups[joined]
+        groups[joined] = []
+    return [group for group in groups if group]
+
+
+def _cosines_between(
+    groups: list[list[int]], similarity: NDArray[np.float64]
+) -> NDArray[np.float64]:
+    """Leaves out each block's product with itself, so that noise does not lower the cosines."""
+    members = np.zeros((len(groups), len(similarity)))
+    for row, group in zip(members, groups, strict=True):
+        row[group] = 1
+    sizes = members.sum(axis=1)
+    means = members @ similarity @ members.T / (np.outer(sizes, sizes) - np.diag(sizes))
+    norms = np.sqrt(means.diagonal().clip(1e-9))
+    cosines = (means / np.outer(norms, norms)).clip(-1, 1)
+    np.fill_diagonal(cosines, 1)
+    return np.asarray(cosines)
+
+
+def _share_explained(cosines: NDArray[np.float64], group: int) -> float:
+    """Fits a group as a sum of the others, by non-negative least squares."""
+    wanted = np.delete(cosines[group], group)
+    among = np.delete(np.delete(cosines, group, 0), group, 1)
+    shares = np.zeros(len(wanted))
+    for other in list(range(len(wanted))) * 10:  # Coordinate descent.
+        shares[other] = max(shares[other] + wanted[other] - among[other] @ shares, 0)
+    return float(shares @ wanted)
+
+
+def _split(vectors: Samples, count: int) -> list[list[int]]:
+    """Cuts blocks into so many groups, by k-means on what they do not all share."""
+    centred = _as_unit_vectors(vectors - vectors.mean(axis=0))
+    similarity = centred @ centred.T
+    strength = np.square(similarity.clip(0)).sum(axis=1)
+    seeds = [int(strength.argmax())]
+    while len(seeds) < min(count, len(vectors)):
+        seeds.append(int((strength * (1 - similarity[seeds].max(axis=0).clip(0)) ** 4).argmax()))
+    labels = similarity[seeds].argmax(axis=0)
+    for _ in range(10):
+        sums = np.float32(labels == np.arange(len(seeds))[:, None]) @ centred
+        labels = (_as_unit_vectors(sums) @ centred.T).argmax(axis=0)
+    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]

@@ -1,0 +1,1 @@
+"""Transcripts of enhanced speech, which the server and the command line share."""

@@ -1,0 +1,94 @@
+"""A recording's transcript. Tracks are recognised apart, so it has both sides of an overlap."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dereverb.transcripts.formats import Segment, speaker_name
+from dereverb.transcripts.languages import NAMES
+from dereverb.transcripts.passages import Passage
+from dereverb.transcripts.words import Heard, Hints, Word
+
+Hear = Callable[[NDArray[np.int16], Hints], Awaitable[Heard]]
+
+_WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my"
+_SENTENCE_ENDS = tuple(".?!。？！")  # noqa: RUF001
+# Seconds. So that it fits a subtitle, a phrase ends with a sentence after the first, or anywhere.
+_SHORT_PHRASE, _LONG_PHRASE = 2.0, 8.0
+
+
+@dataclass(frozen=True)
+class Phrase:
+    track: int  # A talker's number, or a channel's.
+    words: tuple[Word, ...]
+
+    @property
+    def start(self) -> float:
+        return self.words[0].start
+
+    @property
+    def end(self) -> float:
+        return self.words[-1].end
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """A job stores this as JSON, so every later release must read it."""
+
+    seconds: float
+    language: str | None
+    has_speakers: bool
+    phrases: tuple[Phrase, ...]  # In the order in which they begin.
+
+    @property
+    def space(self) -> str:
+        """What stands between two words."""
+        return "" if self.language in _WITHOUT_SPACES else " "
+
+    @property
+    def details(self) -> dict[str, Any]:
+        language = NAMES.get(self.language or "en", self.language)
+        return {"task": "transcribe", "language": language, "duration": self.seconds}
+
+    def segments(self) -> list[Segment]:
+        return [self._segment(phrase) for phrase in self.phrases]
+
+    def _segment(self, phrase: Phrase) -> Segment:
+        segment = {
+            "start": phrase.start,
+            "end": phrase.end,
+            "text": "".join(self.space + word.text for word in phrase.words),
+            "words": [{"word": w.text, "start": w.start, "end": w.end} for w in phrase.words],
+        }
+        return segment | {"speaker": speaker_name(phrase.track)} if self.has_speakers else segment
+
+
+async def transcribe(
+    wav: BinaryIO,
+    passages: Sequence[Passage],
+    hear: Hear,
+    hints: Hints,
+    on_progress: Callable[[float], object],
+) -> tuple[str | None, tuple[Phrase, ...]]:
+    """Returns the language and the phrases. The longest passage tells an unknown language."""
+    phrases: list[Phrase] = []
+    for done, passage in enumerate(sorted(passages, key=lambda each: -each.seconds), 1):
+        heard = await hear(await asyncio.to_thread(passage.read, wav), hints)
+        hints = hints._replace(language=hints.language or heard.language)
+        for words in passage.placed([word for word in heard.words if word.text]):
+            phrases += _phrases(passage.track, words)
+        on_progress(done / len(passages))
+    return hints.language, tuple(sorted(phrases, key=lambda phrase: phrase.start))
+
+
+def _phrases(track: int, words: list[Word]) -> Iterator[Phrase]:
+    first = 0
+    for count, word in enumerate(words, 1):
+        enough = _SHORT_PHRASE if word.text.endswith(_SENTENCE_ENDS) else _LONG_PHRASE
+        if count == len(words) or word.end - words[first].start > enough:
+            yield Phrase(track, tuple(words[first:count]))
+            first = count
