@@ -20,6 +20,7 @@ from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
 from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, ROOT, agreement_db, level_db, scene
 from training import corpus
 from training.examples import observe
+from training.music.synthesis import jingle
 from training.noises import coming_and_going
 from training.rooms import Room
 from training.scenes import make_scene
@@ -306,3 +307,37 @@ def test_a_run_goes_on_from_a_mean_and_records_it(torch, folder, corpora):
     train_briefly(folder, "--name late --steps 3")
     *_, mean, after = json.loads(str(np.load(late)["about"]))["runs"]
     assert (mean["mean_of_steps"], after["from_step"]) == ([1, 2], 2)
+
+
+def test_the_detector_of_music_runs_as_it_was_trained(torch, monkeypatch):
+    from dereverb.dsp.music import detector as in_service
+    from training.music.__main__ import Detector
+
+    torch.manual_seed(0)
+    sound = np.float32(scene(4.0, 1, in_service.RATE)[1])
+    features = torch.from_numpy(in_service.features(sound))[None]
+    detector = Detector()
+    for _ in range(20):  # The normalisation learns its statistics, which are then folded in.
+        detector(features)
+    weights = {name: each.numpy() for name, each in detector.folded().state_dict().items()}
+    monkeypatch.setattr(in_service, "_weights", lambda: weights)
+    expected = detector.eval()(features)[0].softmax(1).detach().numpy()
+    assert expected.std(axis=0).max() > 0.01
+    found = in_service.class_likelihoods(sound, in_service.RATE)
+    np.testing.assert_allclose(found, expected, atol=5e-3)
+
+
+def test_the_recipe_for_the_detector_of_music_runs(torch, folder, tmp_path):
+    tunes = tmp_path / "tunes"
+    (tunes / "music").mkdir(parents=True)
+    for n in NAMES:
+        tune = jingle(np.random.default_rng(n))
+        soundfile.write(tunes / f"music/{n}.flac", 0.5 * tune / np.abs(tune).max(), RATE)
+    weights = tmp_path / "weights.npz"
+    command = [sys.executable, "-m", "training.music", folder, tmp_path / "work", "--also", tunes]
+    command += ["--stems", "20", "--steps", "12", "--weights", weights]
+    result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert "held-out music" in result.stdout
+    with np.load(weights) as stored:
+        assert np.isfinite(stored["head.weight"]).all()

@@ -7,6 +7,7 @@ from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from dereverb.recordings.analyse import Analysis, Channel
 from dereverb.recordings.decide import choose_method, decide, listens_for_music, needs_second_pass
+from dereverb.recordings.spans import Likelihoods
 from dereverb.recordings.speech_log import SpeechFrames
 from dereverb.recordings.track import Track
 from tests.support.sounds import codes
@@ -15,9 +16,9 @@ FRAMES_PER_BLOCK = 8
 FLOOR = 1e-8
 
 
-def part(seconds, power=0.0, kept=0.0, speech=False, music=0.0):
-    """Rows of the power before, the power after, speech and music, for each 100 ms."""
-    return np.tile([[power], [power * kept], [speech], [music]], round(10 * seconds))
+def part(seconds, power=0.0, kept=0.0, speech=False, music=0.0, line=0.0):
+    """Rows for each 100 ms: the power before and after, speech, and the music detector's two."""
+    return np.tile([[power], [power * kept], [speech], [music], [line]], round(10 * seconds))
 
 
 def words(seconds=10, power=0.01, kept=1.0):
@@ -26,7 +27,7 @@ def words(seconds=10, power=0.01, kept=1.0):
 
 
 def analysis_of(*parts, method="smif-net", behind=FLOOR, listened=True, **fields):
-    before, after, speech, music = np.float32(np.hstack(parts))
+    before, after, speech, *heard = np.float32(np.hstack(parts))
     frames = (np.repeat(each, FRAMES_PER_BLOCK) for each in (after + FLOOR, speech))
     channel = Channel(before + behind, after + FLOOR, SpeechFrames(10 * FRAMES_PER_BLOCK, *frames))
     return Analysis(
@@ -34,7 +35,7 @@ def analysis_of(*parts, method="smif-net", behind=FLOOR, listened=True, **fields
         method,
         ran_network=method in ("smif-net", "studio"),
         channels={0: channel},
-        music=music if listened else None,
+        music=Likelihoods(*heard) if listened else None,
         **fields,
     )
 
@@ -130,6 +131,13 @@ def test_a_tune_that_passes_for_words_is_kept_whole_but_a_line_over_it_is_cleane
 
     assert with_a_middle(0.95) == [(11, 18)]
     assert with_a_middle(0.1) == [(11, 14), (15, 18)]
+
+
+def test_a_line_that_only_the_detector_of_music_hears_is_cleaned():
+    tune = part(3, 0.01, 0.01, music=0.95)
+    line = part(1, 0.01, 0.01, music=0.1, line=0.9)
+    analysis = analysis_of(words(), tune, line, tune, part(1), words())
+    assert decide(analysis, track()).bypassed == [(11, 14), (15, 18)]
 
 
 def test_a_rest_does_not_split_a_jingle_and_its_last_note_may_ring_out():

@@ -18,7 +18,7 @@ from dereverb.options import MethodName
 from dereverb.recordings.channels import OutputChannels
 from dereverb.recordings.progress import Progress
 from dereverb.recordings.report import Levels, Turn
-from dereverb.recordings.spans import Blocks
+from dereverb.recordings.spans import Blocks, Likelihoods
 from dereverb.recordings.speech_log import SpeechFrames
 from dereverb.recordings.track import OPENING_SAMPLES, Track, in_seconds
 
@@ -57,7 +57,7 @@ class Analysis:
     channels: Mapping[int, Channel] = field(default_factory=dict)  # Those that are enhanced.
     # For `bypass` with a change of level: the dry sound's powers and the method's, as for loudness.
     loudness_powers: tuple[Samples, Samples] | None = None
-    music: Samples | None = None  # How likely music or applause is, if that was listened for.
+    music: Likelihoods | None = None  # If music was listened for.
     turns: Sequence[Turn] = ()  # Of an array's talkers, if they were told apart.
 
     @functools.cached_property
@@ -96,8 +96,12 @@ def analyse(
 
 
 def warm_starts(plan: Plan) -> bool:
-    """Says whether `rehearse` applies. A method for files alone has its own warm start."""
-    return plan.options.rehearse and not METHODS[plan.method].files_only
+    """Says whether `rehearse` applies. A method for files alone has its own warm start.
+
+    A call's echo canceller always gets one, or the far party's first words would be heard twice.
+    """
+    is_asked = plan.options.rehearse and not METHODS[plan.method].files_only
+    return is_asked or plan.echoing_channel is not None
 
 
 def _warm_start(

@@ -14,6 +14,7 @@ from dereverb.dsp.types import Samples
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbWarning, OnWarning, OptionError, WarningLog, issue_warning
 from dereverb.options import FileOptions, Options
+from dereverb.recordings.analyse import warm_starts
 from dereverb.recordings.merge import MergedFiles
 from dereverb.recordings.opening import reads_ahead, with_method
 from dereverb.recordings.outputs import FileFor, Outputs, atomic_files, paths_of
@@ -79,7 +80,7 @@ class Recording:
             needed += MergedFiles.memory(self.plan.channels)
         for track in self.tracks:
             opening = min(OPENING_SAMPLES, frames * track.plan.channels)
-            needed += 4 * opening * (3 * track.plan.options.rehearse + reads_ahead(track.plan))
+            needed += 4 * opening * (3 * warm_starts(track.plan) + reads_ahead(track.plan))
         return needed
 
     def memory_needed(self, frames: int) -> int:

@@ -28,7 +28,7 @@ from dereverb.recordings import spans
 from dereverb.recordings.analyse import WARM_START_SECONDS, Analysis, analyse, warm_starts
 from dereverb.recordings.decide import Decisions, decide, listens_for_music, needs_second_pass
 from dereverb.recordings.loudness import Normaliser
-from dereverb.recordings.music import music_likelihood
+from dereverb.recordings.music import detect_music
 from dereverb.recordings.progress import OnProgress, Progress
 from dereverb.recordings.render import render
 from dereverb.recordings.report import Levels, Report
@@ -170,7 +170,7 @@ class _SpooledTrack:
         has_dry = self._track.plan.may_bypass
         self._spool.write(np.hstack([enhanced, dry]) if has_dry else enhanced)
 
-    def _music(self, analysis: Analysis) -> Samples:
+    def _music(self, analysis: Analysis) -> spans.Likelihoods:
         """Listens to the dry sound. Only a network's whole mask shows where that is needless."""
         plan = self._track.plan
         blocks = analysis.blocks
@@ -182,7 +182,7 @@ class _SpooledTrack:
         def read(start: int, end: int) -> Samples:
             return np.asarray(self._spool.between(start, end)[:, columns].sum(axis=1))
 
-        return music_likelihood(read, plan.output_rate, is_suspect)
+        return detect_music(read, plan.output_rate, is_suspect)
 
     def _held(self) -> Iterator[tuple[Samples, Samples]]:
         channels = self._track.plan.output_channels

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +33,18 @@ _EDGE = 0.02  # Of its mean power. A sound starts and ends where it passes this.
 _POSSIBLE = 0.3
 _LIKELY = 0.65  # A span needs this for `_SHORTEST_MUSIC` blocks, and for half of its sound.
 _OVER_A_WORD = 0.8  # An instrument may pass for a voice, so this much overrules a word.
+
+# The same detector's likelihoods of speech. It hears words that loud music hides from the other.
+_MAYBE_SPOKEN = 0.4
+_SPOKEN = 0.55
+_MOSTLY_FOUND = 0.85  # The other's edges are sharper, so they stand if it has this share of a line.
+
+
+class Likelihoods(NamedTuple):
+    """What the detector of music makes of each 100 ms."""
+
+    music: Samples  # Or applause.
+    speech: Samples
 
 
 @dataclass(frozen=True)
@@ -72,10 +85,12 @@ def suspect_blocks(blocks: Blocks) -> Flags:
     return moving_mean(is_odd, BLOCKS_PER_SECOND) > 0.55
 
 
-def music_spans(blocks: Blocks, likelihood: Samples) -> list[Span]:
+def music_spans(blocks: Blocks, likelihoods: Likelihoods) -> list[Span]:
     """Returns the spans of music or applause in which nobody speaks."""
+    likelihood = likelihoods.music
     is_word = blocks.is_word & (moving_mean(likelihood, 3) < _OVER_A_WORD)
     loud, background = blocks.thresholds(is_word)
+    is_word |= _hidden_words(likelihoods.speech, is_word)
     least = max(loud, _MUSIC_OVER_BACKGROUND * background)
     spans = []
     for start, end in runs_of(~is_word):
@@ -89,6 +104,15 @@ def music_spans(blocks: Blocks, likelihood: Samples) -> list[Span]:
             if powers.mean() > least:
                 spans.append(_in_seconds(_to_its_edges(blocks, part, start, end, background)))
     return spans
+
+
+def _hidden_words(speech: Samples, is_word: Flags) -> Flags:
+    """Returns the lines that the detector of music hears, if `is_word` lacks part of them."""
+    is_hidden = np.zeros(len(speech), bool)
+    for start, end in runs_of(moving_mean(speech, 3) > _MAYBE_SPOKEN):
+        is_spoken = speech[start:end].max() > _SPOKEN
+        is_hidden[start:end] = is_spoken and is_word[start:end].mean() < _MOSTLY_FOUND
+    return is_hidden
 
 
 def _joined(runs: list[tuple[int, int]], longest_gap: int) -> list[tuple[int, int]]:
