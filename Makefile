@@ -46,6 +46,7 @@ lint: .venv/for-developing
 bench: .venv/for-developing $(addprefix build/whisper-,tiny base small)
 	$(INSTALL) --editable '.[bench]'
 	$(BIN)/python -m benchmarks.quality $(AUDIO)
+	$(BIN)/python -m benchmarks.meetings $(AUDIO)
 
 # Trains NETWORK on the folders AUDIO and ALSO, with the flags in TRAINING. It resumes.
 weights: .venv/for-training $(ALSO)

@@ -1,14 +1,13 @@
 """Scores meetings: who spoke when, each turn's sound, and the words. Prints a table for each."""
 
 import argparse
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
 from benchmarks.meetings import scores, systems
 from benchmarks.meetings.scenes import Meeting, Setting, build
 from benchmarks.meetings.systems import AUXIVA, EACH, FASTMNMF2, ONE_VOICE
-from benchmarks.quality.metrics import Interval, mean, ratio
+from benchmarks.quality.metrics import mean, ratio
 from benchmarks.tables import table
 
 # Nothing is tuned on these. For tuning, take other seeds and `is_for_tuning`.
@@ -36,15 +35,15 @@ def sound(system: str, meetings: Sequence[Meeting]) -> dict[str, str]:
     pairs = list(zip(meetings, results, strict=True))
     turns = [each for meeting, found in pairs for each in scores.turn_scores(meeting, found.tracks)]
     row = {
-        "PESQ": _shown(mean([turn["pesq"] for turn in turns]), ".2f"),
-        "STOI": _shown(mean([turn["stoi"] for turn in turns]), ".3f"),
+        "PESQ": format(mean([turn["pesq"] for turn in turns]), ".2f"),
+        "STOI": format(mean([turn["stoi"] for turn in turns]), ".3f"),
         "CPU seconds a second": f"{mean([found.cpu for found in results])[0]:.3f}",
     }
     if system == EACH:
         errors = [scores.diarization_errors(meeting, found.turns) for meeting, found in pairs]
         right = sum(found.tracks.shape[1] == meeting.direct.shape[1] for meeting, found in pairs)
         row["Counted rightly"] = f"{right} of {len(meetings)}"
-        row["Diarization error"] = _shown(ratio(*zip(*errors, strict=True)), ".1%")
+        row["Diarization error"] = format(ratio(*zip(*errors, strict=True)), ".1%")
     return row
 
 
@@ -58,32 +57,25 @@ def words(system: str, meetings: Sequence[Meeting]) -> dict[str, str]:
         else:
             errors.append(scores.errors_without_speakers(meeting, heard[0]))
     return {
-        "Word errors": _shown(ratio(*zip(*errors, strict=True)), ".1%"),
+        "Word errors": format(ratio(*zip(*errors, strict=True)), ".1%"),
         "In each meeting": ", ".join(f"{wrong / said:.0%}" for wrong, said in errors),
     }
-
-
-def _shown(interval: Interval, style: str) -> str:
-    value, low, high = (format(each, style) for each in interval)
-    return f"{value} ({low} to {high})"
 
 
 def main() -> None:
     measures = {"sound": sound, "words": words}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--audio", type=Path, default=os.environ.get("DEREVERB_TEST_AUDIO"))
+    parser.add_argument("folder", type=Path, help="holds speech-test/, rooms/ and found/")
     parser.add_argument("--only", nargs="+", choices=measures, default=[*measures])
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=[*SYSTEMS])
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=[*GROUPS])
     parser.add_argument("--mics", nargs="+", type=int, choices=[2, 4, 8], default=[2, 4, 8])
     parser.add_argument("--meetings", type=int, help="Only the first so many of each group.")
     arguments = parser.parse_args()
-    if not arguments.audio:
-        parser.error("Give --audio, or set DEREVERB_TEST_AUDIO.")
     for group in arguments.groups:
         for mics in arguments.mics:
             settings = GROUPS[group][: arguments.meetings]
-            meetings = [build(arguments.audio, setting, mics) for setting in settings]
+            meetings = [build(arguments.folder, setting, mics) for setting in settings]
             for name in arguments.only:
                 for system in (SYSTEMS[each] for each in arguments.systems):
                     if name == "sound" or system in (EACH, ONE_VOICE):

@@ -58,6 +58,7 @@ def transcripts(system: str, meeting: Meeting) -> list[str]:
         return whisper.hear(judges.whisper_model("base"), speech, hints, is_final=True)
 
     options = {"voices": "each" if system == EACH else "all", "bypass": "none", **FOR_TRANSCRIPTION}
+    options["output_encoding"] = "linear16"
     with tempfile.TemporaryDirectory() as folder:
         output, _ = _enhance(meeting, Path(folder), options)
         if system == ONE_VOICE:
