@@ -10,11 +10,12 @@ import pytest
 import soundfile
 from openai.types.audio import TranscriptionDiarized
 
+from dereverb_client import Client
 from tests.support import jobs
 from tests.support.meeting import TURNS, assert_turns_are_right, call, meeting
 from tests.support.recogniser import recogniser
 from tests.support.server import Server, run
-from tests.support.sounds import RATE, read_bytes, to_int16, wav_bytes
+from tests.support.sounds import RATE, agreement_db, read_bytes, to_int16, wav_bytes
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
@@ -173,3 +174,17 @@ def test_the_command_says_what_is_wrong(tmp_path, monkeypatch, arguments, says):
     result = run("transcribe", "in.wav", *arguments)
     assert (result.returncode, says in result.stderr) == (2, True)
     assert [path.name for path in tmp_path.iterdir()] == ["in.wav"]
+
+
+def test_an_upload_the_client_and_a_batch_give_the_same_tracks(server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "corpus").mkdir()
+    soundfile.write("corpus/in.wav", meeting()[0], RATE)
+    options = {"voices": "each", "method": "smif-net"}
+    Client(server.url).enhance_file("corpus/in.wav", "sent.wav", **options)
+    assert run("batch", "corpus", "out", "--voices", "each", "--method", "smif-net").returncode == 0
+    reply = server.request("POST", "/v1/dereverb", params=options, content=wav_bytes(meeting()[0]))
+    tracks = read_bytes(reply.content)
+    assert tracks.shape == (15 * RATE, 3)
+    for name in "sent.wav", "out/in.wav":
+        assert agreement_db(tracks, soundfile.read(name)[0]) > 60

@@ -18,6 +18,8 @@ from dereverb.dsp.types import Samples
 
 _SAME_DIRECTION = 0.55  # A cosine.
 _SAME_DIRECTION_IF_BRIEF = 0.4  # A place that is heard only briefly is known less well.
+_LOW_BINS = slice(5, 50)  # 100 Hz to 1 kHz.
+_SAME_REFLECTIONS = 0.85
 _BRIEF_FRAMES = 160  # In which it leads: 2 s.
 _ALTERNATION_FRAMES = 80  # Within 1 s, the lead goes from one place to another and back.
 _ALTERNATIONS_OF_TWO_VOICES = 2
@@ -26,12 +28,26 @@ _ALTERNATIONS_OF_TWO_VOICES = 2
 _SOLO_FRAMES = 60
 
 
-def talkers_of(leader: Labels, direction: Samples, at_least: int = 1) -> list[list[int]]:
-    """Returns the places of each talker. `leader` is the place that dominates each frame."""
-    cosines = direction @ direction.T
-    is_brief = np.bincount(leader + 1, minlength=len(direction) + 1)[1:] < _BRIEF_FRAMES
+def likeness(sums: Expectation, diffuse: Covariances) -> Samples:
+    """Returns how alike each two places are, as the cosine between their directions.
+
+    A pair of microphones hears many seats from one direction. So there the reflections at low
+    frequencies must agree too: they differ from seat to seat, and hardly change as a head moves.
+    """
+    direction = directions(sums, diffuse)
+    cosines: Samples = direction @ direction.T
+    if diffuse.shape[-1] > 2:
+        return cosines
+    low = signatures(sums, diffuse, _LOW_BINS)
+    by_reflections = _SAME_DIRECTION + 2 * (low @ low.T - _SAME_REFLECTIONS)
+    return np.asarray(np.minimum(cosines, by_reflections))
+
+
+def talkers_of(leader: Labels, cosines: Samples, at_least: int = 1) -> list[list[int]]:
+    """Returns each talker's places, from their `likeness` and from which leads each frame."""
+    is_brief = np.bincount(leader + 1, minlength=len(cosines) + 1)[1:] < _BRIEF_FRAMES
     least = np.where(is_brief[:, None] | is_brief, _SAME_DIRECTION_IF_BRIEF, _SAME_DIRECTION)
-    groups = [[place] for place in range(len(direction))]
+    groups = [[place] for place in range(len(cosines))]
 
     def affinity(first: list[int], second: list[int]) -> float:
         alternate = _alternations(leader, first, second) >= _ALTERNATIONS_OF_TWO_VOICES

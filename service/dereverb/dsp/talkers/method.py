@@ -84,7 +84,7 @@ class Meeting(Method):
         mics = min(setup.mics, MAX_MICS)
         held = 8 * ((mics + 1) * bins + setup.framing.padded_bins - bins)
         working = 4 * bins * (MAX_CLASSES + 14) + 8 * 3 * setup.framing.padded_bins
-        working += 8 * bins * MICS_FOR_PLACES * (mics > MICS_FOR_PLACES)
+        working += 8 * bins * min(mics, MICS_FOR_PLACES)
         return frames * (held + working + 12 * bins * bool(setup.options.playback))
 
     @classmethod

@@ -35,15 +35,15 @@ def diffuse_covariance(spectra: Spectra, direct_share: Samples) -> Covariances:
     return np.asarray(found.covariances(1e-2)[0])
 
 
-def signatures(found: Expectation, diffuse: Covariances) -> Samples:
+def signatures(found: Expectation, diffuse: Covariances, bins: slice = _BINS) -> Samples:
     """Returns a unit vector for each class, which describes its direction and its reflections."""
-    deviations = _whitened(found, diffuse) / np.sqrt(found.mass[:, _BINS, None] + 1)
+    deviations = _whitened(found, diffuse, bins) / np.sqrt(found.mass[:, bins, None] + 1)
     return _as_unit_vectors(deviations)
 
 
 def directions(found: Expectation, diffuse: Covariances) -> Samples:
     """Returns a unit vector for each class, which describes its direction alone."""
-    deviations = _whitened(found, diffuse)
+    deviations = _whitened(found, diffuse, _BINS)
     starts = np.arange(0, deviations.shape[1], _BINS_IN_A_DIRECTION)
     mass = np.add.reduceat(found.mass[:, _BINS], starts, axis=1)
     mass += 0.05 * mass.mean(axis=1, keepdims=True) + 1e-9
@@ -67,16 +67,16 @@ def find_places(
     return np.repeat(labels, size)[: len(spectra)]
 
 
-def _whitened(found: Expectation, diffuse: Covariances) -> Samples:
+def _whitened(found: Expectation, diffuse: Covariances, bins: slice) -> Samples:
     """Returns how each class's scatter differs from diffuse sound, as (classes, bins, mics²)."""
     mics = diffuse.shape[-1]
-    whitener = np.linalg.inv(np.linalg.cholesky(diffuse[_BINS]))
-    white = whitener @ found.scatter[:, _BINS] @ whitener.conj().swapaxes(1, 2)
+    whitener = np.linalg.inv(np.linalg.cholesky(diffuse[bins]))
+    white = whitener @ found.scatter[:, bins] @ whitener.conj().swapaxes(1, 2)
     # A Hermitian matrix's real and imaginary parts are orthogonal, so their sum loses nothing.
     packed = (white.real + white.imag).reshape(*white.shape[:2], -1)
     trace = packed[..., :: mics + 1].sum(axis=2, keepdims=True)
     packed[..., :: mics + 1] -= trace / mics
-    return np.asarray(packed * (found.mass[:, _BINS, None] / (trace + 1e-20)))
+    return np.asarray(packed * (found.mass[:, bins, None] / (trace + 1e-20)))
 
 
 def _as_unit_vectors(values: NDArray[np.floating]) -> Samples:

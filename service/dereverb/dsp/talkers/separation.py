@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from dereverb.dsp.methods.studio.filters import dereverberate
 from dereverb.dsp.runs import Flags, moving_mean
 from dereverb.dsp.talkers import activity, mixture, places
-from dereverb.dsp.talkers.identity import Seat, talkers_of
+from dereverb.dsp.talkers.identity import Seat, likeness, talkers_of
 from dereverb.dsp.talkers.mixture import Covariances, Expectation
 from dereverb.dsp.talkers.wiener import WienerFilter
 from dereverb.dsp.types import Samples, Spectra
@@ -33,7 +33,7 @@ _MARGIN = 11  # Frames on either side of a turn that are still the talker's.
 class Separation:
     """Who speaks when in a window, and each one's sound at every microphone.
 
-    `spectra` is (frames, mics, bins), and is overwritten. It is cut into `at_least` talkers.
+    `spectra` is (frames, mics, bins), and may be overwritten. It is cut into `at_least` talkers.
     """
 
     def __init__(
@@ -44,11 +44,9 @@ class Separation:
         self.is_heard = self.turns  # The same, with margins.
         self.seats: list[Seat] = []
         some = spread(spectra.shape[1], MICS_FOR_PLACES)
-        before = _of_mics(spectra, some)
-        diffuse = places.diffuse_covariance(before, _direct_share(before, estimate))
-        del before
-        dereverberate(spectra, estimate)
-        few = _of_mics(spectra, some)
+        few = spectra.take(some, axis=1)
+        diffuse = places.diffuse_covariance(few, _direct_share(few, estimate))
+        dereverberate(few, estimate)
         share = _direct_share(few, estimate)
         weights = np.square(share)
         labels = places.find_places(few, weights, diffuse, at_least)
@@ -57,10 +55,10 @@ class Separation:
 
         found, leader = _fit_places(few, labels, share, at_least)
         sums = mixture.scatter_of(few, weights, leader, leader.max() + 1, diffuse)
-        talkers = talkers_of(leader, places.directions(sums, diffuse), at_least)
+        talkers = talkers_of(leader, likeness(sums, diffuse), at_least)
         speech = activity.speech_of(found.posteriors[:-1], share)
         covariances = found.covariances()
-        del found, few
+        del found
         turns = activity.find_turns(
             np.column_stack([speech[:, each].sum(axis=1) for each in talkers])
         )
@@ -71,10 +69,15 @@ class Separation:
             self.is_heard[:, talker] = moving_mean(flags, 2 * _MARGIN + 1) > 0
         heard_by = tuple(channels[mic] for mic in some)
         self.seats = [Seat(heard_by, _summed(sums, each), diffuse) for each in talkers]
-        if (self.is_heard.sum(axis=1) > 1).any():
-            if len(some) < spectra.shape[1]:
-                covariances = _first_covariances(spectra, leader, share)
-            self._prepare_filter(talkers, covariances)
+        if not (self.is_heard.sum(axis=1) > 1).any():
+            return  # With nothing to separate, the network does better on the sound as it came.
+        if len(some) == spectra.shape[1]:
+            spectra[:] = few
+        else:
+            dereverberate(spectra, estimate)
+            covariances = _first_covariances(spectra, leader, share)
+        del few
+        self._prepare_filter(talkers, covariances)
 
     def sound_of(self, talker: int, frames: NDArray[np.intp]) -> Spectra:
         """Returns these frames, as (frames, mics, bins), without the other talkers."""
@@ -105,10 +108,6 @@ class Separation:
 def spread(count: int, most: int) -> NDArray[np.intp]:
     """Returns up to `most` of so many microphones, evenly spaced, from the reference on."""
     return np.unique(np.arange(most) * count // most)
-
-
-def _of_mics(spectra: Spectra, mics: NDArray[np.intp]) -> Spectra:
-    return spectra if len(mics) == spectra.shape[1] else spectra.take(mics, axis=1)
 
 
 def _fit_places(
