@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dereverb.transcripts.formats import Segment, speaker_name
-from dereverb.transcripts.languages import NAMES
+from dereverb.transcripts.languages import NAMES, WITHOUT_SPACES
 from dereverb.transcripts.passages import Passage
 from dereverb.transcripts.words import Heard, Hints, Word
 
 Hear = Callable[[NDArray[np.int16], Hints], Awaitable[Heard]]
 
-_WITHOUT_SPACES = "zh", "yue", "ja", "th", "lo", "my"
 _SENTENCE_ENDS = tuple(".?!。？！")  # noqa: RUF001
 # Seconds. So that it fits a subtitle, a phrase ends with a sentence after the first, or anywhere.
 _SHORT_PHRASE, _LONG_PHRASE = 2.0, 8.0
@@ -47,7 +46,7 @@ class Transcript:
     @property
     def space(self) -> str:
         """What stands between two words."""
-        return "" if self.language in _WITHOUT_SPACES else " "
+        return "" if self.language in WITHOUT_SPACES else " "
 
     @property
     def details(self) -> dict[str, Any]:

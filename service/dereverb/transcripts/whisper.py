@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dereverb.errors import MissingExtra, OptionError
+from dereverb.transcripts.languages import WITHOUT_SPACES
 from dereverb.transcripts.pieces import RATE
 from dereverb.transcripts.words import Heard, Hints, Word
 
@@ -113,10 +114,15 @@ def hear(model: Any, speech: NDArray[np.int16], hints: Hints, is_final: bool) ->
     )
     words: list[Word] = []
     for segment in segments:
-        words += [
-            Word(w.word.strip(), float(w.start), float(w.end), float(w.probability))
-            for w in segment.words
-        ]
+        for each in segment.words:
+            word = Word(
+                each.word.strip(), float(each.start), float(each.end), float(each.probability)
+            )
+            # Whisper splits at punctuation, even within "4,250". A word's own space says where.
+            if words and not each.word[:1].isspace() and found.language not in WITHOUT_SPACES:
+                before = words.pop()
+                word = before._replace(text=before.text + word.text, end=word.end)
+            words.append(word)
         # If it stops early it goes on from its last word, but in a mere pause it invents more.
         if segment.end > len(speech) / RATE - _LONGEST_TAIL:
             break
