@@ -13,6 +13,7 @@ _FIRST_LAG = 2  # Frames overlap, so the one before still holds the direct sound
 _ROOM_TAPS = 40
 _WPE_COEFFICIENTS, _MAX_WPE_TAPS = 48, 22
 _FRAMES_PER_COEFFICIENT = 6  # With fewer, a filter would fit the speech and not the room.
+_PLENTY_OF_FRAMES = 3000  # Frames overlap, so of this many, every other one fits as good a filter.
 _BINS_AT_ONCE = 8
 _LOADING = 1e-4
 _TINY = 1e-20
@@ -90,7 +91,9 @@ def _wpe(x: Spectra, direct: Spectra, frames: int) -> Spectra:
     if not (taps := min(coefficients // x.shape[2], _MAX_WPE_TAPS)):
         return x
     past, weights = _lagged(x, _FIRST_LAG, taps), _inverse_power(direct, 0.01)
-    return x - past @ _least_squares(past, x, weights * x.any(axis=2, keepdims=True))
+    weights = weights * x.any(axis=2, keepdims=True)
+    some = slice(None, None, 1 + (frames >= _PLENTY_OF_FRAMES))
+    return x - past @ _least_squares(past[:, some], x[:, some], weights[:, some])
 
 
 def _wiener(x: Spectra, direct: Spectra, frames: int) -> Spectra:
@@ -116,8 +119,12 @@ def _inverse_power(x: Spectra, floor: float) -> Samples:
 
 
 def _least_squares(inputs: Spectra, targets: Spectra, weights: Samples) -> Spectra:
-    weighted = (inputs.conj() * weights).transpose(0, 2, 1)
-    covariance = (weighted @ inputs).astype(np.complex128)
+    roots = np.sqrt(weights, dtype=np.float32)
+    weighted = np.ascontiguousarray(inputs).view(np.float32) * roots
+    # BLAS multiplies a real matrix by its own transpose in half the time of a general product.
+    parts = (weighted.transpose(0, 2, 1) @ weighted).astype(np.float64).view(np.complex128)
+    covariance = parts[:, ::2] - 1j * parts[:, 1::2]
     diagonal = np.einsum("bii->bi", covariance)
     diagonal += _LOADING * diagonal.real.mean(axis=1, keepdims=True) + _TINY
-    return np.linalg.solve(covariance, weighted @ targets).astype(np.complex64)
+    correlation = (weighted.view(np.complex64).transpose(0, 2, 1) @ (targets.conj() * roots)).conj()
+    return np.linalg.solve(covariance, correlation).astype(np.complex64)
