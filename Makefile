@@ -12,7 +12,7 @@ SOURCES := pyproject.toml clients/python/pyproject.toml requirements.lock
 
 QUICK := test_routes_agree.py engine/test_stream.py dsp/test_stages.py dsp/test_stft.py \
 	dsp/methods/test_smif.py dsp/methods/test_net.py audio/read recordings/test_files.py \
-	server/streams/test_session.py server/listening/test_utterances.py \
+	server/streams/test_session.py transcripts \
 	server/uploads server/test_file_processes.py releases/test_jobs.py
 
 .PHONY: run test test-quick test-core lint bench weights detector music-detector sample lock

@@ -75,7 +75,7 @@ def test_one_channel_is_said(visit, server):
     more_settings(page, Method="")
     press(page, "Use the microphone")
     expect(page.locator("#warnings")).to_contain_text("gives only one channel")
-    status(page).to_contain_text("Live: wpe")
+    status(page).to_contain_text("Live: smif-net, 1 channel")
 
 
 def test_the_documented_module_runs_on_a_page_of_another_origin(visit, server):

@@ -65,8 +65,9 @@ def test_sync_and_async_uploads(server, tmp_path):
     result = asyncio.run(AsyncClient(server.url).enhance_file(names, tmp_path / "out.flac"))
     assert (result.method, result.warnings) == ("smif", ())
     assert np.array_equal(soundfile.read(tmp_path / "out.flac", dtype="int16")[0], expected())
-    with pytest.warns(dereverb_client.ServerWarning, match="one channel"):
-        assert Client(server.url).enhance_file(names[0], tmp_path / "out.wav").method == "wpe"
+    assert Client(server.url).enhance_file(names[0], tmp_path / "out.wav").method == "studio"
+    with pytest.warns(dereverb_client.ServerWarning, match="clip"):
+        Client(server.url).enhance_file(names, tmp_path / "out.wav", gain_db=60)
     with pytest.raises(dereverb_client.RequestError, match="also an input"):
         Client(server.url).enhance_file(names, names[3])
     with pytest.raises(dereverb_client.RequestError, match="Did you mean"):

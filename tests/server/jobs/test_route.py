@@ -49,7 +49,10 @@ def test_a_job_gives_what_an_upload_gives(server):
 def test_a_job_is_refused_at_once_as_an_upload_is(server, content, query):
     refusal = server.request("POST", "/v1/jobs", content=content, params=query)
     assert refusal.status_code >= 400
-    assert refusal.json() == server.upload(content, **query).json()
+    expected = server.upload(content, **query).json()
+    # Where it lists the options that it knows, a job has two more.
+    known = "output_encoding.", "output_encoding, transcribe, language."
+    assert refusal.json() == expected | {"detail": expected["detail"].replace(*known)}
 
 
 def test_an_mp3_is_measured_for_the_limits_and_the_disk():
