@@ -74,6 +74,11 @@ def test_talkers_keep_their_numbers_and_one_may_first_speak_at_the_end(separate)
     assert_turns_are_right(turns_in(report), turns)
 
 
+def test_rehearse_does_not_move_a_meetings_turns(separate):
+    _, report = separate(meeting()[0], rehearse=True, **QUICK)
+    assert_turns_are_right(turns_in(report))
+
+
 def test_one_talker_has_one_track():
     tracks, _ = enhance(meeting(((0, 0.5), (0, 5.0)))[0], **QUICK)
     assert tracks.shape[1] == 1

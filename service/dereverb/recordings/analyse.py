@@ -98,9 +98,10 @@ def analyse(
 def warm_starts(plan: Plan) -> bool:
     """Says whether `rehearse` applies. A method for files alone has its own warm start.
 
+    So has a meeting, whose rehearsed opening would be logged as more turns.
     A call's echo canceller always gets one, or the far party's first words would be heard twice.
     """
-    is_asked = plan.options.rehearse and not METHODS[plan.method].files_only
+    is_asked = plan.options.rehearse and not (METHODS[plan.method].files_only or plan.is_meeting)
     return is_asked or plan.echoing_channel is not None
 
 

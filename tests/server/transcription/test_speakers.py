@@ -10,6 +10,7 @@ import pytest
 import soundfile
 from openai.types.audio import TranscriptionDiarized
 
+from dereverb.server.jobs.query import JobQuery
 from dereverb_client import Client
 from tests.support import jobs
 from tests.support.meeting import TURNS, assert_turns_are_right, call, meeting
@@ -138,6 +139,11 @@ def test_a_job_says_what_its_transcript_lacks(server):
     jobs.finished(server, mono)
     assert transcript(server, mono).json()["text"]
     assert "diarize=true" in transcript(server, mono, response_format="diarized_json").text
+
+
+def test_a_job_transcribes_the_sound_track_that_it_enhances():
+    query = JobQuery.parse({"transcribe": "true", "track": "1"})
+    assert query.request_for_transcript().options.track == 1
 
 
 def test_a_job_keeps_its_result_if_the_recogniser_fails():

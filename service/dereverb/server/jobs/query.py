@@ -10,7 +10,7 @@ from dereverb.transcripts.languages import code_of
 from dereverb.transcripts.words import Hints
 
 # These say what the recording is. The other options are for the ear, and not for a recogniser.
-_ABOUT_THE_RECORDING = "mics", "playback", "layout", "voices", "diarize", "num_speakers"
+_ABOUT_THE_RECORDING = "track", "mics", "playback", "layout", "voices", "diarize", "num_speakers"
 
 
 class JobQuery(UploadQuery):
