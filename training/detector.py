@@ -1,6 +1,5 @@
 """Trains the speech detector of `auto_gain`, on what every kind of method makes of the scenes."""
 
-import argparse
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,6 +19,7 @@ from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from training import checkpoints, corpus
 from training.corpus import RATE, Corpus
+from training.detector_command import begin_run, parser_for
 from training.examples import FRAMES, half_precision
 from training.noises import everyday_noise, music, steady_noise
 from training.rooms import Room
@@ -216,19 +216,12 @@ def score(detector: Detector, features: torch.Tensor, labels: torch.Tensor) -> s
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
-    parser.add_argument("work", type=Path, help="for the decoded audio")
-    parser.add_argument("--also", type=Path, nargs="+", default=[], help="more folders of audio")
+    parser = parser_for(__doc__, 14_000, WEIGHTS)
     parser.add_argument("--scenes", type=int, default=3600)
-    parser.add_argument("--steps", type=int, default=14_000)
-    parser.add_argument("--weights", type=Path, default=WEIGHTS)
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
     folders = [arguments.audio, *arguments.also]
     settings = {"kinds": _KINDS, "scenes": arguments.scenes, "steps": arguments.steps}
-    run = {"commit": checkpoints.commit(), "data": corpus.describe(folders), "settings": settings}
+    run = begin_run(folders, settings)
     clips, held_out = corpus.load(folders, arguments.work)
     detector = fit(
         *make_examples(clips, voice_like(folders, False), arguments.scenes, 0), arguments.steps

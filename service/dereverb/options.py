@@ -203,6 +203,10 @@ class Options(BaseModel):
         except ValidationError as error:
             raise OptionError("invalid_option", explain(error)) from None
 
+    def changed(self, **changes: Any) -> Self:
+        """Returns a copy with these changes, and checks that the options still go together."""
+        return self.parse(self.model_dump() | changes)
+
     @property
     def ctf_taps(self) -> int:
         """The CTF length in force. From `t60`, it covers the first 20 dB of the decay."""

@@ -1,10 +1,8 @@
 """Trains the detector of music and applause, and puts it in the package with its credits."""
 
-import argparse
 import copy
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
@@ -14,6 +12,7 @@ from torch import nn
 
 from dereverb.dsp.music.detector import CLASSES, DILATIONS, FEATURES, STRIDES, WEIGHTS
 from training import checkpoints, corpus
+from training.detector_command import begin_run, parser_for
 from training.music.scenes import Stems, example
 from training.publish import write_credits
 from training.signals import Random
@@ -113,19 +112,12 @@ def confusions(detector: Detector, stems: Stems, rows: int) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
-    parser.add_argument("work", type=Path, help="for the decoded audio")
-    parser.add_argument("--also", type=Path, nargs="+", default=[], help="more folders of audio")
+    parser = parser_for(__doc__, 6000, WEIGHTS)
     parser.add_argument("--stems", type=int, default=10_000)
-    parser.add_argument("--steps", type=int, default=6000)
-    parser.add_argument("--weights", type=Path, default=WEIGHTS)
     arguments = parser.parse_args()
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
     folders = [arguments.audio, *arguments.also]
     settings = {"stems": arguments.stems, "steps": arguments.steps}
-    run = {"commit": checkpoints.commit(), "data": corpus.describe(folders), "settings": settings}
+    run = begin_run(folders, settings)
     clips, held_out = corpus.load(folders, arguments.work)
     stems = Stems(clips, folders, False, arguments.stems, np.random.default_rng(0))
     detector = fit(stems, arguments.steps)

@@ -13,16 +13,14 @@ import typer
 from dereverb.audio.formats import FORMATS_AND_RAW, RAW, format_named, format_of
 from dereverb.audio.seeking import can_seek
 from dereverb.cli.flags import with_option_flags
-from dereverb.cli.terminal import announce_compiling, progress_bar, say
-from dereverb.errors import DereverbWarning, OptionError, writing
+from dereverb.cli.terminal import PIPE, announce_compiling, progress_bar, say, show_warning
+from dereverb.errors import OptionError, writing
 from dereverb.options import Options
 from dereverb.system.limits import default_workers
 
 if TYPE_CHECKING:
     from dereverb.audio.pcm import Format
     from dereverb.dsp.types import Samples
-
-PIPE = Path("-")
 
 
 @with_option_flags
@@ -75,7 +73,7 @@ def process(
         file_format = RAW if raw and output == PIPE else format_of(output)
     on_disk = [Path("/dev/stdin") if each == PIPE else each for each in sources]
     if rttm and not options.tells_talkers_apart:
-        options = Options.parse(options.model_dump() | {"diarize": True})
+        options = options.changed(diarize=True)
     outputs = paths_of(output, options)
     for target in *outputs, plot, report, rttm:
         if target and target != PIPE:
@@ -91,7 +89,7 @@ def process(
         inputs: list[Input] = [_standard_input() if each == PIPE else each for each in sources]
         is_live = bool(raw) and sources == [PIPE] and output == PIPE and _can_be_live(options)
         request = Request(options, file_format, sample_type, raw, default_workers(), is_live)
-        recording = stack.enter_context(Recording(inputs, request.named(output), _show_warning))
+        recording = stack.enter_context(Recording(inputs, request.named(output), show_warning))
         stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         bar = _ProgressBar(recording.plan.sample_rate, stack)
         if plot:
@@ -126,10 +124,6 @@ def _can_be_live(options: Options) -> bool:
     """Says whether standard input may still be arriving, for a method that can follow it."""
     needs_all = options.method == "studio" or options.tells_talkers_apart
     return not needs_all and not can_seek(sys.stdin.buffer)
-
-
-def _show_warning(warning: DereverbWarning) -> None:
-    say(f"warning: {warning}")
 
 
 def _check_paths(sources: list[Path], output: Path) -> None:

@@ -1,16 +1,25 @@
 """Messages and progress, on standard error."""
 
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING
+
+from dereverb.errors import DereverbWarning
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+PIPE = Path("-")  # As a path, it stands for standard input or output.
 
 
 def say(message: str) -> None:
     """Control characters, as in a file's name, are shown and not obeyed."""
     shown = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in message)
     print(shown, file=sys.stderr, flush=True)
+
+
+def show_warning(warning: DereverbWarning) -> None:
+    say(f"warning: {warning}")
 
 
 def progress_bar(counter: str) -> "Progress":

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from dereverb.cli.flags import with_option_flags
-from dereverb.cli.terminal import announce_compiling, progress_bar, say
+from dereverb.cli.terminal import PIPE, announce_compiling, progress_bar, show_warning
 from dereverb.errors import MissingExtra, OptionError, writing
 from dereverb.options import FOR_TRANSCRIPTION, Options
 from dereverb.system.limits import default_workers
@@ -21,11 +21,9 @@ from dereverb.system.limits import default_workers
 if TYPE_CHECKING:
     from dereverb.transcripts.transcript import Hear
 
-_PIPE = Path("-")
 _FORMATS = {".txt": "text", ".srt": "srt", ".vtt": "vtt", ".json": "verbose_json"}
 _SPHINX = "pocketsphinx"
 _MODEL_FLAG = "--model", "invalid_option"
-_ENHANCING = 0.4  # Its rough share of the time.
 
 
 @with_option_flags
@@ -57,6 +55,7 @@ def transcribe(
     from dereverb.transcripts.front_end import recognisers_options, tracks_request
     from dereverb.transcripts.languages import code_of
     from dereverb.transcripts.passages import find_passages
+    from dereverb.transcripts.transcript import ENHANCING_SHARE
     from dereverb.transcripts.words import Hints
 
     *sources, output = paths
@@ -67,9 +66,9 @@ def transcribe(
     hints = Hints(code_of(language) if language else None, tuple(keyterm or ()))
 
     with writing("the transcript"), ExitStack() as stack:
-        inputs = [(sys.stdin.buffer, "Standard input") if p == _PIPE else p for p in sources]
-        recording = stack.enter_context(Recording(inputs, request, lambda w: say(f"warning: {w}")))
-        file = sys.stdout.buffer if output == _PIPE else stack.enter_context(atomic_file(output))
+        inputs = [(sys.stdin.buffer, "Standard input") if p == PIPE else p for p in sources]
+        recording = stack.enter_context(Recording(inputs, request, show_warning))
+        file = sys.stdout.buffer if output == PIPE else stack.enter_context(atomic_file(output))
         stack.enter_context(compiling_on_two_cores(recording.plan, announce_compiling))
         recording.prepare()  # A recording that is refused should not wait for a model.
         hear, longest = _recogniser(model, hints.language)
@@ -80,10 +79,14 @@ def transcribe(
             bar.update(task, completed=done, refresh=True)
 
         wav = stack.enter_context(tempfile.TemporaryFile())
-        report = recording.enhance_into(lambda _: wav, lambda share: show(_ENHANCING * share))
+        report = recording.enhance_into(lambda _: wav, lambda share: show(ENHANCING_SHARE * share))
         passages = find_passages(wav, longest, lambda _: None)
         work = transcript.transcribe(
-            wav, passages, hear, hints, lambda share: show(_ENHANCING + (1 - _ENHANCING) * share)
+            wav,
+            passages,
+            hear,
+            hints,
+            lambda share: show(ENHANCING_SHARE + (1 - ENHANCING_SHARE) * share),
         )
         found, phrases = asyncio.run(work)
         done = transcript.Transcript(report.seconds, found, options.tells_talkers_apart, phrases)
@@ -93,7 +96,7 @@ def transcribe(
 
 
 def _format_of(sources: list[Path], output: Path, options: Options) -> str:
-    wanted = "text" if output == _PIPE else _FORMATS.get(output.suffix.lower())
+    wanted = "text" if output == PIPE else _FORMATS.get(output.suffix.lower())
     if not (sources and wanted):
         raise OptionError(
             "invalid_option",

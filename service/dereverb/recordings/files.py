@@ -134,9 +134,7 @@ class Recording:
         if target.file_format.codec:
             from dereverb.audio.write.media import can_hold  # FFmpeg is slow to load.
 
-            if not can_hold(
-                replace(target, pcm_format=replace(target.pcm_format, channels=channels))
-            ):
+            if not can_hold(target.with_channels(channels)):
                 raise OptionError(
                     "invalid_option",
                     f"{target.file_format.name} cannot hold a channel for each of up to {channels} "

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
@@ -60,8 +59,7 @@ class Outputs:
             self._open(1)
 
     def _open(self, channels: int) -> None:
-        pcm_format = replace(self._target.pcm_format, channels=1 if self._splits else channels)
-        target = replace(self._target, pcm_format=pcm_format)
+        target = self._target.with_channels(1 if self._splits else channels)
         for number in range(channels if self._splits else 1):
             self._writers.append(
                 self._cleanup.enter_context(writing_to(self._file_for(number), target))

@@ -44,7 +44,7 @@ class Request:
         """Returns the request for an output of this name, which may stand for many files."""
         if not names_each_talker(output, self.options):
             return self
-        options = Options.parse(self.options.model_dump() | {"voices": "each"})
+        options = self.options.changed(voices="each")
         return replace(self, options=options, splits_talkers=True)
 
 

@@ -24,5 +24,5 @@ def recognisers_options(parsed: Options, named: Iterable[str], usual: Mapping[st
 def tracks_request(options: Options) -> Request:
     """Asks for a WAV to recognise: mono, or with a channel for each talker if they are wanted."""
     if options.tells_talkers_apart:
-        options = Options.parse(options.model_dump() | {"voices": "each"})
+        options = options.changed(voices="each")
     return Request(options, WAV, LINEAR16, keeps_tags=False, measures=False)

@@ -15,6 +15,7 @@ from dereverb.transcripts.words import Heard, Hints, Word
 
 Hear = Callable[[NDArray[np.int16], Hints], Awaitable[Heard]]
 
+ENHANCING_SHARE = 0.4  # Enhancement takes about this share of the time, and recognition the rest.
 _SENTENCE_ENDS = tuple(".?!。？！")  # noqa: RUF001
 # Seconds. So that it fits a subtitle, a phrase ends with a sentence after the first, or anywhere.
 _SHORT_PHRASE, _LONG_PHRASE = 2.0, 8.0

@@ -1,6 +1,6 @@
 """What is to be written."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from dereverb.audio.formats import FileFormat
 from dereverb.audio.metadata import Metadata
@@ -16,3 +16,6 @@ class Target:
     metadata: Metadata = field(default_factory=Metadata)
     input_format: Format | None = None  # Which the metadata describes, if that is another.
     dubs: tuple["Target", ...] = ()  # A video's sound tracks in its other languages.
+
+    def with_channels(self, channels: int) -> "Target":
+        return replace(self, pcm_format=replace(self.pcm_format, channels=channels))

@@ -91,7 +91,7 @@ class Listening:
         usual = FOR_LISTENING if is_live else FOR_TRANSCRIPTION
         options = recognisers_options(parse_query(Options, ours)[1], ours, usual)
         if given.get("diarize_model", "").lower() not in _OFF:
-            options = Options.parse(options.model_dump() | {"diarize": True})
+            options = options.changed(diarize=True)
         if is_live and "auto_gain" not in ours:
             options = options.model_copy(update={"auto_gain": True})
         # A keyword may have a weight after a colon, and a key term has none.

@@ -76,8 +76,9 @@ def _request_of(listening: Listening) -> probe.Request:
     query = listening.query
     wanted = tracks_request(listening.options)
     if query.multichannel:
-        apart = {"layout": "separate", "keep_channels": True, "diarize": False, "voices": "all"}
-        options = Options.parse(listening.options.model_dump() | apart | {"num_speakers": None})
+        options = listening.options.changed(
+            layout="separate", keep_channels=True, diarize=False, voices="all", num_speakers=None
+        )
         wanted = replace(wanted, options=options)
     if query.is_raw and query.sample_rate and listening.encoding:
         raw = Format(query.sample_rate, query.channels or 1, ENCODINGS[listening.encoding])

@@ -18,10 +18,8 @@ from dereverb.server.uploads.body import temporary_file
 from dereverb.server.uploads.enhancement import Enhancement
 from dereverb.server.uploads.upload import Upload
 from dereverb.transcripts.passages import Passage, find_passages
-from dereverb.transcripts.transcript import Transcript, transcribe
+from dereverb.transcripts.transcript import ENHANCING_SHARE, Transcript, transcribe
 from dereverb.transcripts.words import Hints
-
-_ENHANCING = 0.4  # Its rough share of the time.
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,7 @@ class Transcription:
                 self.enhancement.run,
                 [*files, wav],
                 budget,
-                lambda share: on_progress(_ENHANCING * share),
+                lambda share: on_progress(ENHANCING_SHARE * share),
             )
             task = functools.partial(_find_passages, self.recogniser.passage_seconds)
             passages, _ = await run_task(resources.files, task, [wav], budget)
@@ -58,7 +56,7 @@ class Transcription:
                 passages,
                 functools.partial(self.recogniser.hear_recorded, resources=resources),
                 self.hints,
-                lambda share: on_progress(_ENHANCING + (1 - _ENHANCING) * share),
+                lambda share: on_progress(ENHANCING_SHARE + (1 - ENHANCING_SHARE) * share),
             )
         has_speakers = self.enhancement.request.options.tells_talkers_apart
         return Transcript(report.seconds, language, has_speakers, phrases), report, cpu_seconds

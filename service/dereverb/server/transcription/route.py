@@ -84,7 +84,7 @@ def _recognise(task: Task, request: Request) -> Response:
         if options.tells_talkers_apart:
             return await _with_speakers(task, upload, recogniser, options)
         if is_diarized and not recogniser.diarizes(fields.get("model")):
-            diarized = Options.parse(options.model_dump() | {"diarize": True})
+            diarized = options.changed(diarize=True)
             try:
                 return await _with_speakers(task, upload, recogniser, diarized)
             except OptionError as error:

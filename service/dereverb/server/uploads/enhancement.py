@@ -4,7 +4,7 @@ import math
 import os
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -119,9 +119,7 @@ class Enhancement:
     def _needs(self, recording: Recording, inputs: Sequence[BinaryIO], frames: int) -> Needs:
         """At most, for this much input. The result may carry the input's video and covers."""
         seconds = math.ceil(frames / recording.plan.sample_rate + 1)
-        target = recording.probe.target
-        pcm_format = replace(target.pcm_format, channels=recording.plan.written_channels)
-        target = replace(target, pcm_format=pcm_format)
+        target = recording.probe.target.with_channels(recording.plan.written_channels)
         result = seconds * sum(map(_bytes_per_second, (target, *target.dubs)))
         if target.file_format.holds_video:
             result += sum(os.fstat(file.fileno()).st_size for file in inputs)
