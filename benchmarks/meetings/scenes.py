@@ -33,15 +33,15 @@ class Setting(NamedTuple):
     room: str
     talkers: int
     seed: int
-    is_lively: bool = False  # With short answers and laughter, and at a table with moving heads.
-    is_for_tuning: bool = False  # With the training talkers, who have no transcripts.
+    is_lively: bool = False  # Adds short answers and laughter. At a table, heads also move.
+    is_for_tuning: bool = False  # Uses the training talkers, who have no transcripts.
 
 
 class Turn(NamedTuple):
     talker: int
     span: slice
     words: str
-    is_sentence: bool = True  # Or else it is a short answer or a laugh.
+    is_sentence: bool = True  # A short answer or a laugh is not one.
 
 
 @dataclass(frozen=True)

@@ -91,7 +91,8 @@ def _format_for(path: Path, file_format: FileFormat) -> FileFormat:
     if file_format != SAME:
         return file_format
     source = probed(path)
-    return source.own_format.file_format if source else WAV  # Its own task will say what is wrong.
+    # A file that cannot be read is reported when its turn comes, so any format will do.
+    return source.own_format.file_format if source else WAV
 
 
 def _walk(folder: Path, output_dir: Path, ancestors: set[Path]) -> Iterator[Path]:

@@ -27,7 +27,7 @@ _FAINT = 0.04  # Of the speech's power. What is below it is no loud sound.
 _LOUD_ALONE = power_at(-45)  # Where there is no speech to compare with.
 _NOISE_OVER_BACKGROUND = 8  # A noise of its own is this far above what goes on behind the speech.
 _MUSIC_OVER_BACKGROUND = 3
-_EDGE = 0.02  # Of its mean power. A sound starts and ends where it passes this.
+_EDGE = 0.02  # A sound starts and ends where it passes this share of its mean power.
 
 # Likelihoods of music.
 _POSSIBLE = 0.3

@@ -18,7 +18,7 @@ from dereverb.recordings.report import Turn
 from dereverb.recordings.spool import Spool
 from dereverb.recordings.turns import tidied
 
-_MOST_SEATS = 3 * MAX_SPEAKERS  # That are remembered. At the end they are folded into fewer.
+_MOST_SEATS = 3 * MAX_SPEAKERS  # So many are remembered, and at the end folded into fewer.
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ class Source:
     has_video: bool = False
     declares_layout: bool = False  # Its `speakers` are a film's, and not a default label.
     states_speakers: bool = False  # A channel mask names them, and not only their number.
-    guessed_frames: int = 0  # By the bit rate, where it promises none. Good only for progress.
+    guessed_frames: int = 0  # A length from the bit rate, which is good only for showing progress.
     dubs: tuple["Source", ...] = ()  # A video's sound in its other languages, if they are wanted.
     own_format: OwnFormat = OwnFormat(WAV, is_exact=True)  # noqa: RUF009  (It is immutable.)
 

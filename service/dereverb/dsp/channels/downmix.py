@@ -7,7 +7,7 @@ from dereverb.dsp.simd.compiling import Doubles1, Floats1, Floats2, kernel, step
 from dereverb.dsp.types import Samples
 
 _BLOCKS_PER_SECOND = 50
-_SMOOTHING = 0.05  # Of the powers, in a block.
+_SMOOTHING = 0.05  # The weight of each new block in the running powers.
 _SOLO = 4.0  # A speaker's own channel has this many times the power of any other.
 _SHARED = 0.3  # The mean correlation of channels that hold one sound.
 
@@ -23,7 +23,7 @@ class AdaptiveDownmix:
         self._if_shared = None if if_shared is None else np.array(if_shared, np.float32)
         count = len(self._weights)
         self._block = rate // _BLOCKS_PER_SECOND
-        self._powers = np.zeros(count + 1)  # Of each channel, and last of their sum.
+        self._powers = np.zeros(count + 1)  # Each channel's power, and last that of their sum.
         self._earlier = np.zeros(count, np.float32)
         self._held = np.zeros((0, count), np.float32)
         self._is_first = True

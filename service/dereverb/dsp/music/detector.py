@@ -23,7 +23,7 @@ CLASSES = 4
 NOISE, SPEECH, MUSIC, APPLAUSE = range(CLASSES)
 # The stride in time and in frequency of each convolution over the spectrogram.
 STRIDES = (1, 2), (2, 2), (2, 2), (1, 2)
-DILATIONS = 1, 2, 4, 8  # Of the convolutions in time that follow, in blocks.
+DILATIONS = 1, 2, 4, 8  # Each convolution in time looks this many blocks to either side.
 CONTEXT_SECONDS = 3  # No verdict depends on sound that is further away than this.
 
 FRAMES_PER_BLOCK = 4

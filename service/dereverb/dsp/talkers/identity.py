@@ -20,7 +20,7 @@ _SAME_DIRECTION = 0.55  # A cosine.
 _SAME_DIRECTION_IF_BRIEF = 0.4  # A place that is heard only briefly is known less well.
 _LOW_BINS = slice(5, 50)  # 100 Hz to 1 kHz.
 _SAME_REFLECTIONS = 0.85
-_BRIEF_FRAMES = 160  # In which it leads: 2 s.
+_BRIEF_FRAMES = 160  # A place is brief if it leads in fewer frames than this, which is 2 s.
 _ALTERNATION_FRAMES = 80  # Within 1 s, the lead goes from one place to another and back.
 _ALTERNATIONS_OF_TWO_VOICES = 2
 # One voice's vowels and consonants can pass for two places that alternate. But two voices each
@@ -97,7 +97,7 @@ class Seat:
     """Where a talker has been heard: the sums that a direction and a signature are made from."""
 
     channels: tuple[int, ...]  # The microphones that were in use.
-    sums: Expectation  # Of one class.
+    sums: Expectation  # The talker's places, summed into one class.
     diffuse: Covariances
 
     @property

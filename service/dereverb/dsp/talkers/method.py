@@ -15,8 +15,8 @@ from dereverb.dsp.talkers.separation import MICS_FOR_PLACES, Separation, spread
 from dereverb.dsp.types import Spectra
 from dereverb.options import Options
 
-# In frames of 12 ms. A window ends at the quietest moment between the first two, unless the
-# recording ends before the third: 50 s, 60 s and 90 s.
+# A window ends at its quietest moment from 50 to 60 s, unless the recording ends within 90 s.
+# These are those three lengths, in frames of 12 ms.
 _SHORTEST_WINDOW, _USUAL_WINDOW, _LONGEST_WINDOW = 4160, 5000, 7500
 _FEWEST_FRAMES = 16  # A shorter sound is no talker's.
 _MICS_FOR_ESTIMATE = 4
@@ -28,8 +28,8 @@ class Talker:
     """One talker's part in a window. Frames count from the start of the recording."""
 
     seat: Seat
-    first_frame: int  # Of the window.
-    has_floor: Flags  # For each frame of the window.
+    first_frame: int  # Where the window begins.
+    has_floor: Flags  # Whether it is their turn, for each frame of the window.
     is_heard: Flags  # The same, with margins. These are the frames in `sound`.
     sound: Spectra  # Enhanced, as (frames, bins).
 

@@ -14,7 +14,7 @@ from dereverb.dsp.talkers.mixture import MAX_CLASSES, MAX_MICS, Covariances
 from dereverb.dsp.types import Samples, Spectra
 
 _ROUNDS = 2
-_LEAST_SHARE = 0.02  # Of a bin's power, that a class which is active starts with.
+_LEAST_SHARE = 0.02  # An active class starts with at least this share of a bin's power.
 
 _matrices = lanes.scratch(lanes.COMPLEX, 2, MAX_MICS, MAX_MICS)
 _vectors = lanes.scratch(lanes.COMPLEX, 2, MAX_MICS)

@@ -30,18 +30,18 @@ _LOBE = 3  # Bins on either side of a sine's peak that hold its power.
 _QUIETEST = 1e-5  # The mean square of the faintest tone: -50 dBFS.
 _STEADY_FRAMES = 4
 _STEADY_LEVEL = 1.2  # The ratio of powers within which a tone stays.
-_STEADY_BINS = 0.2  # And the distance within which its pitch does.
+_STEADY_BINS = 0.2  # A tone's pitch stays within this many bins.
 _ONSET_FRAMES = 14  # So long before a tone is accepted, its bins were much quieter...
 _ONSET_RATIO = 10.0  # ...by this ratio of powers.
 _LONGEST_FRAMES = 400  # 4.8 s. What lasts longer is a whine.
 
-_FRAME, _STEADY_FOR, _HELD_FOR, _IMPURE_FOR = range(4)  # In `counts`.
-# In `levels`: those of the frame with which a steady run began, and the last frame's power.
+_FRAME, _STEADY_FOR, _HELD_FOR, _IMPURE_FOR = range(4)  # The indices of the array `counts`.
+# The array `levels` holds a steady run's first power and pitch, and the last frame's power.
 _POWER, _PITCH, _LAST_POWER = range(3)
 
 
 class ToneDetector:
-    """It follows the reference microphone, frame by frame."""
+    """Finds tones in the reference microphone, frame by frame."""
 
     def __init__(self, framing: Framing) -> None:
         self._hz_per_bin = framing.sample_rate / framing.length

@@ -34,7 +34,7 @@ _per_microphone, _per_tap = (
 
 # The inverse filters start at zero, so the published method fades in. The input fills that gap.
 START_SECONDS = 1.9
-_SETTLED_GAIN = 0.61  # Of the input's amplitude. SMIF settles 2 to 6 dB below it, by the room.
+_SETTLED_GAIN = 0.61  # SMIF's output settles 2 to 6 dB below its input, depending on the room.
 
 
 class Smif(Method):
