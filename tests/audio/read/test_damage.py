@@ -100,6 +100,17 @@ def test_no_damage_around_a_tag_costs_the_audio(convert, kind):
             assert convert(damaged)[0].seconds >= expected - 0.01, (place, value)
 
 
+@pytest.mark.parametrize("checksum", [b"\x7b\xe1\x97\x7c", b"\x69\x01\xfc\x74"])
+def test_a_size_in_a_matroskas_info_that_swallows_its_tracks(convert, checksum):
+    whole = tagged("mkv", SOUND[: RATE // 2])
+    expected = soundfile.read(convert(whole)[1])[0]
+    size = whole.rindex(b"\x15\x49\xa9\x66", 0, whole.index("Título".encode())) + 4
+    # Once the size takes two bytes, the checksum after it is read as another size, a large one.
+    report, output = convert(whole[:size] + b"\x7f\xbf\x84" + checksum + whole[size + 7 :])
+    assert np.array_equal(soundfile.read(output)[0], expected)
+    assert codes(report.warnings) == ["metadata_left_out"]
+
+
 @pytest.mark.parametrize("kind", ["mp3", "m4a", "mkv", "flac"])
 @pytest.mark.parametrize("covers", [1000, 5000])
 def test_very_many_covers(convert, kind, covers):

@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 from itertools import islice
 from typing import BinaryIO, cast
 
-from dereverb.audio.containers import boxes, ogg
+from dereverb.audio.containers import boxes, ebml, ogg
 from dereverb.audio.ffmpeg import open_media
 from dereverb.audio.live.signatures import OPENING_BYTES, is_bare_mp3
 from dereverb.audio.metadata import MAX_BYTES
@@ -20,6 +20,11 @@ _MP3_SYNC = re.compile(rb"\xff(?=[\xe2\xe3\xf2\xf3\xfa\xfb])")
 _AIFF_SOUND = re.compile(rb"COMM\0\0\0[\x12-\xff]|SSND")
 _FLAC_OPENING_BYTES = 42
 _FIRST_FLAC_FRAME = re.compile(rb"\xff[\xf8\xf9][\x10-\xfe][\0-\xae]\0")
+# In Matroska, the tracks' id where the index is not naming it, and the unit of the timestamps.
+_TRACKS = re.compile(rb"(?<!\x53\xab\x84)" + re.escape(ebml.TRACKS.to_bytes(4)))
+_TIMESTAMP_SCALE = re.compile(rb"\x2a\xd7\xb1[\x81-\x88]")
+_INFO = b"\x15\x49\xa9\x66"
+_VOID = b"\xec\x01"  # An element to skip, whose size follows in seven bytes.
 _MOST_PATCHES = 1000  # Each read goes through all the patches.
 _HOLDS_TAGS = b"udta", b"meta", b"tref"  # `tref` points to the track of chapters.
 
@@ -42,6 +47,8 @@ def repaired(file: BinaryIO) -> tuple[BinaryIO, bool]:
         return _view(file, 0, ((place, b"free") for place in _places_of_tags(file))), True
     elif opening.startswith(b"FORM") and not _opens(file):
         return _view(file, 0, _fillers_for_aiff(file)), True
+    elif opening.startswith(ebml.MAGIC) and not _opens(file):
+        return _view(file, 0, _plain_matroska_info(file)), True
     return file, False
 
 
@@ -94,6 +101,22 @@ def _fillers_for_aiff(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
         if chunk[0] == b"SSND":
             return
         position = chunk.end() + chunk[0][-1] + chunk[0][-1] % 2
+
+
+def _plain_matroska_info(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
+    """Yields a patch that leaves only the unit of the timestamps before a Matroska's tracks."""
+    file.seek(0)
+    data = file.read(MAX_BYTES)
+    tracks = _TRACKS.search(data)
+    scale = _TIMESTAMP_SCALE.search(data, 0, tracks.start() if tracks else 0)
+    with suppress(ValueError):
+        segment = ebml.header_at(data, data.index(ebml.SEGMENT.to_bytes(4)))
+        if segment and tracks and scale:
+            element = data[scale.start() : scale.end() + (scale[0][-1] & 0x7F)]
+            patch = _INFO + bytes([0x80 | len(element)]) + element + _VOID
+            skipped = tracks.start() - segment.body - len(patch) - 7
+            if skipped >= 0:
+                yield segment.body, patch + skipped.to_bytes(7)
 
 
 def _without_flac_blocks(file: BinaryIO) -> BinaryIO:
