@@ -6,12 +6,10 @@ What must wait for the recogniser, or follow something that does, goes into `pen
 import hashlib
 import time
 from collections import deque
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
-from dereverb.audio.live.piece import Piece
 from dereverb.dsp.talkers.live import SpeakerTracker
 from dereverb.engine.plan import Plan
 from dereverb.errors import DereverbError, DereverbWarning, OptionError
@@ -108,9 +106,8 @@ class ListenProtocol:
     def open(self) -> list[Outgoing]:
         return self._follow([*self._warnings, *self.session.take_events()])
 
-    def cut(self, data: bytes, seconds: float) -> Iterable[Piece]:
+    def note_bytes(self, data: bytes) -> None:
         self._digest.update(data)
-        return self.session.decoder.cut(data, seconds)
 
     def receive_audio(self, payload: Any) -> list[Outgoing]:
         return self._follow(self.session.feed(payload))

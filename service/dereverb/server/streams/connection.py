@@ -178,7 +178,9 @@ class Connection:
                 f"{self._settings.max_message_bytes}. Send the audio in smaller pieces.",
             )
         refuse_binary_control(data)
-        for payload, seconds in self._protocol.cut(data, self._scheduler.piece_seconds):
+        self._protocol.note_bytes(data)
+        decoder = self._protocol.session.decoder
+        for payload, seconds in decoder.cut(data, self._scheduler.piece_seconds):
             cpu_seconds = await self._answer(self._protocol.receive_audio, payload, seconds)
             self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", time.monotonic() - began)
@@ -204,19 +206,16 @@ class Connection:
         assert isinstance(decoder, RawDecoder)
         seconds = len(data) / decoder.bytes_per_second
         began = time.monotonic()
-        if not (handled := self._scheduler.run_if_small(self._receive_whole, data, seconds)):
+        handled = self._scheduler.run_if_small(self._protocol.receive_audio, data, seconds)
+        if not handled:
             return None
+        self._protocol.note_bytes(data)
         replies, cpu_seconds = handled
         if self._late:
             self._late.notify()
         self._metrics.processed("stream", seconds, cpu_seconds)
         self._metrics.observe("stream_lag_seconds", self._enter(_Phase.RECEIVING) - began)
         return self._encoded(replies)
-
-    def _receive_whole(self, data: bytes) -> list[Outgoing]:
-        """Handles a message of PCM that is too small to need cutting."""
-        (piece,) = self._protocol.cut(data, self._scheduler.piece_seconds)
-        return self._protocol.receive_audio(piece.payload)
 
     async def _send(self, messages: list[Outgoing]) -> None:
         """Sends the reader task's replies. `_check_time_limits` notices if that stalls."""

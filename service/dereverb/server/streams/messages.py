@@ -2,10 +2,9 @@
 
 import json
 import re
-from collections.abc import Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from typing import Any, Protocol
 
-from dereverb.audio.live.piece import Piece
 from dereverb.errors import DereverbError, DereverbWarning
 from dereverb.options import suggest
 from dereverb.server.refusals import Refusal
@@ -26,8 +25,8 @@ class SocketProtocol(Protocol):
     def open(self) -> list[Outgoing]:
         """Returns the messages that greet the client."""
 
-    def cut(self, data: bytes, seconds: float) -> Iterable[Piece]:
-        """Cuts a binary message into pieces of about this length, each for `receive_audio`."""
+    def note_bytes(self, data: bytes) -> None:
+        """Takes note of a binary message as it came, before it is cut into pieces."""
 
     def receive_audio(self, payload: Any) -> list[Outgoing]:
         """Handles the payload of one piece of audio."""

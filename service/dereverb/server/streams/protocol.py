@@ -1,9 +1,7 @@
 """Implements the protocol of /v1/stream, as a state machine with no I/O."""
 
-from collections.abc import Iterable
 from typing import Any
 
-from dereverb.audio.live.piece import Piece
 from dereverb.audio.pcm import Encoding, warn_if_clipped
 from dereverb.errors import DereverbError, DereverbWarning, OptionError, WarningLog
 from dereverb.server.streams.messages import Outgoing, notice, parse_control
@@ -58,8 +56,8 @@ class StreamProtocol:
         }
         return [ready, *self._as_messages(session.take_events())]
 
-    def cut(self, data: bytes, seconds: float) -> Iterable[Piece]:
-        return self.session.decoder.cut(data, seconds)
+    def note_bytes(self, data: bytes) -> None:
+        pass
 
     def receive_audio(self, payload: Any) -> list[Outgoing]:
         return self._as_messages(self.session.feed(payload))
