@@ -20,6 +20,7 @@ _MP3_SYNC = re.compile(rb"\xff(?=[\xe2\xe3\xf2\xf3\xfa\xfb])")
 _AIFF_SOUND = re.compile(rb"COMM\0\0\0[\x12-\xff]|SSND")
 _FLAC_OPENING_BYTES = 42
 _FIRST_FLAC_FRAME = re.compile(rb"\xff[\xf8\xf9][\x10-\xfe][\0-\xae]\0")
+_MATROSKA_OPENING_BYTES = 1 << 16
 # In Matroska, the tracks' id where the index is not naming it, and the unit of the timestamps.
 _TRACKS = re.compile(rb"(?<!\x53\xab\x84)" + re.escape(ebml.TRACKS.to_bytes(4)))
 _TIMESTAMP_SCALE = re.compile(rb"\x2a\xd7\xb1[\x81-\x88]")
@@ -47,7 +48,7 @@ def repaired(file: BinaryIO) -> tuple[BinaryIO, bool]:
         return _view(file, 0, ((place, b"free") for place in _places_of_tags(file))), True
     elif opening.startswith(b"FORM") and not _opens(file):
         return _view(file, 0, _fillers_for_aiff(file)), True
-    elif opening.startswith(ebml.MAGIC) and not _opens(file):
+    elif opening.startswith(ebml.MAGIC) and not _leads_to_tracks(file) and not _opens(file):
         return _view(file, 0, _plain_matroska_info(file)), True
     return file, False
 
@@ -101,6 +102,19 @@ def _fillers_for_aiff(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
         if chunk[0] == b"SSND":
             return
         position = chunk.end() + chunk[0][-1] + chunk[0][-1] % 2
+
+
+def _leads_to_tracks(file: BinaryIO) -> bool:
+    """Says whether the sizes of a Matroska's first elements lead to its tracks."""
+    file.seek(0)
+    data = file.read(_MATROSKA_OPENING_BYTES)
+    position = 0
+    with suppress(ValueError):
+        while header := ebml.header_at(data, position):
+            if header.id == ebml.TRACKS:
+                return True
+            position = header.body + (0 if header.id == ebml.SEGMENT else header.size or 0)
+    return False
 
 
 def _plain_matroska_info(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
