@@ -268,16 +268,23 @@ def test_the_recipe_runs_resumes_and_gives_credit(torch, folder, network):
     assert (folder / "weights.credits.tsv").read_text().splitlines()[1:] == ["First\tCC BY\tsite/0"]
 
 
-def train_briefly(folder, flags):
-    """Returns what the run printed."""
-    flags = f"--rows 1 --pool 2 --validation 0 {flags}"
-    command = [sys.executable, "-m", "training.train", folder, folder / "work", *flags.split()]
-    return subprocess.check_output(command, cwd=ROOT, text=True)
+@pytest.fixture
+def train_briefly(torch, folder, corpora, capsys):
+    """Runs the training command here, which spares importing PyTorch, and returns its output."""
+    from training import train
+
+    def run(flags):
+        flags = f"--rows 1 --pool 2 --validation 0 {flags}"
+        train.main([str(folder), str(folder / "work"), *flags.split()])
+        return capsys.readouterr().out
+
+    yield run
+    torch.set_flush_denormal(False)  # The command sets this for the thread, which other tests use.
 
 
-def test_the_weights_record_what_made_them(torch, folder, corpora):
-    train_briefly(folder, "--name noted --steps 1")
-    said = train_briefly(folder, "--name noted --steps 2 --rate 0.001 --validation 1")
+def test_the_weights_record_what_made_them(folder, train_briefly):
+    train_briefly("--name noted --steps 1")
+    said = train_briefly("--name noted --steps 2 --rate 0.001 --validation 1")
     assert "step 2, held out: noise " in said
     with np.load(folder / "work/noted.npz") as saved:
         first, second = json.loads(str(saved["about"]))["runs"]
@@ -290,28 +297,29 @@ def test_the_weights_record_what_made_them(torch, folder, corpora):
     assert (second["commit"] or "")[:12] == head.stdout[:12]
 
 
-def test_a_resumed_run_refuses_another_size(torch, folder, corpora, capfd):
-    train_briefly(folder, "--name sized --steps 1")
-    with pytest.raises(subprocess.CalledProcessError):
-        train_briefly(folder, "--name sized --steps 2 --units 64")
-    assert "has units=48" in capfd.readouterr().err
+def test_a_resumed_run_refuses_another_size(train_briefly):
+    train_briefly("--name sized --steps 1")
+    with pytest.raises(SystemExit, match="has units=48"):
+        train_briefly("--name sized --steps 2 --units 64")
 
 
-def test_a_run_goes_on_from_a_mean_and_records_it(torch, folder, corpora):
-    def average(*paths):
-        command = [sys.executable, "-m", "training.average", *paths, "--output", late]
-        return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+def test_a_run_goes_on_from_a_mean_and_records_it(folder, train_briefly, capsys):
+    from training import average
 
-    early, late = folder / "work/early.npz", folder / "work/late.npz"
-    train_briefly(folder, "--name late --steps 1")
+    early = folder / "work/early.npz"
+    late = folder / "work/late.npz"
+    train_briefly("--name late --steps 1")
     shutil.copy(late, early)
-    train_briefly(folder, "--name late --steps 2 --averaging 0")
+    train_briefly("--name late --steps 2 --averaging 0")
     first, second = (np.load(path)["embed.weight"] for path in (early, late))
     assert not np.array_equal(first, second)
-    assert "not the same network" in average(late, studio_runtime.WEIGHTS["all"]).stderr
-    average(late, early)
+    with pytest.raises(SystemExit):
+        average.main([str(late), str(studio_runtime.WEIGHTS["all"]), "--output", str(late)])
+    assert "not the same network" in capsys.readouterr().err
+    command = [sys.executable, "-m", "training.average", late, early, "--output", late]
+    subprocess.run(command, cwd=ROOT, check=True)
     assert np.allclose(np.load(late)["embed.weight"], (first + second) / 2, rtol=0, atol=1e-7)
-    train_briefly(folder, "--name late --steps 3")
+    train_briefly("--name late --steps 3")
     *_, mean, after = json.loads(str(np.load(late)["about"]))["runs"]
     assert mean["mean_of_steps"] == [1, 2]
     assert after["from_step"] == 2

@@ -23,11 +23,11 @@ def mean(parts: list[Checkpoint]) -> Checkpoint:
     return Checkpoint(latest.shape, latest.step, weights, [*latest.runs, record])
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoints", type=Path, nargs="+")
     parser.add_argument("--output", type=Path, required=True)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     parts = [checkpoints.load(path) for path in arguments.checkpoints]
     for path, part in zip(arguments.checkpoints, parts, strict=True):
         if part.shape != parts[0].shape or part.weights.keys() != parts[0].weights.keys():

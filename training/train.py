@@ -161,7 +161,7 @@ def _given(arguments: argparse.Namespace, names: list[str]) -> dict:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("audio", type=Path, help=f"holds {', '.join(corpus.FOLDERS)}")
     parser.add_argument("work", type=Path, help="for the decoded audio and the checkpoint")
@@ -181,7 +181,7 @@ def main() -> None:
     for field in *fields(Shape), *fields(Loss):
         flag = f"--{field.name.replace('_', '-')}"
         design.add_argument(flag, type=field.type, help=f"{field.default} by default")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     torch.set_num_threads(arguments.threads)
     torch.set_flush_denormal(True)
     Run(arguments).train()
