@@ -1,19 +1,19 @@
 // Ties the controls to the actions, and starts the page.
 
+import * as jobs from "./actions/jobs.js";
+import { LiveSession } from "./actions/live.js";
+import { hear, seek, togglePlay } from "./actions/playback.js";
+import { mark } from "./actions/spans.js";
+import { tellApart } from "./actions/talkers.js";
+import { asText, findRecogniser, onTranscriptEnd, saveLines, transcribe } from "./actions/transcript.js";
+import { changeSettings, choose, enhance, onVersionEnd } from "./actions/work.js";
 import { hasJobs } from "./dereverb.js";
-import { $, placed, show } from "./dom.js";
-import * as jobs from "./jobs.js";
-import { LiveSession } from "./live.js";
-import { hear, seek, togglePlay } from "./playback.js";
-import { recall } from "./recordings.js";
-import { DEFAULTS } from "./settings.js";
-import { mark } from "./spans.js";
-import { onChange, state, stored, update } from "./state.js";
-import { statusOf } from "./status.js";
-import { tellApart } from "./talkers.js";
-import { asText, findRecogniser, onTranscriptEnd, saveLines, transcribe } from "./transcript.js";
-import { draw, errorShown, showLevel, valueOf } from "./view.js";
-import { changeSettings, choose, enhance, onVersionEnd } from "./work.js";
+import { recall } from "./model/recordings.js";
+import { DEFAULTS } from "./model/settings.js";
+import { onChange, state, stored, update } from "./model/state.js";
+import { $, placed, show } from "./views/dom.js";
+import { statusOf } from "./views/status.js";
+import { draw, errorShown, showLevel, valueOf } from "./views/view.js";
 
 const KEY = "dereverb.key"; // The API key is stored under this name until the tab closes.
 const TYPING = "select, input:not([type]), [type=password]";

@@ -162,7 +162,7 @@ def test_stop_works_while_permission_is_being_asked(visit, server):
 
 def test_the_limit_on_a_live_recording_is_plain(visit, server):
     page = visit(server.url)
-    script = server.request("GET", "/static/live.js").text
+    script = server.request("GET", "/static/actions/live.js").text
     shortened = script.replace("KEPT_SECONDS = 300", "KEPT_SECONDS = 1")
     page.route(
         "**/live.js", lambda each: each.fulfill(body=shortened, content_type="text/javascript")

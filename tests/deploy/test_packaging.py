@@ -28,7 +28,8 @@ def test_installed_outside_the_checkout(program, tmp_path, route):
         subprocess.run([*PIP, "wheel", *OFFLINE, "-w", tmp_path, copy], check=True)
         (source,) = tmp_path.glob("smif_dereverb-*.whl")
         with zipfile.ZipFile(source) as wheel:
-            assert {"dereverb/py.typed", "dereverb_browser/dereverb.js"} <= set(wheel.namelist())
+            scripts = "dereverb_browser/dereverb.js", "dereverb_browser/views/view.js"
+            assert {"dereverb/py.typed", *scripts} <= set(wheel.namelist())
     else:
         git = program("git"), "-C", copy, "-c", "user.name=test", "-c", "user.email=test@localhost"
         for step in ["init", "-q"], ["add", "."], ["commit", "-qm", "All"]:

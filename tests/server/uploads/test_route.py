@@ -99,6 +99,7 @@ def test_errors_are_problem_documents(server, request_, status, code, says):
     [
         ("/nowhere", "not_found"),
         ("/static/__init__.py", "not_found"),
+        ("/static/views/%2e%2e/page.js", "not_found"),
         ("/v1/dereverb", "method_not_allowed"),
     ],
 )

@@ -16,7 +16,11 @@ _TYPES = {
     ".wav": "audio/wav",
     ".flac": "audio/flac",
 }
-_FILES = {path.name: path for path in _FOLDER.iterdir() if path.suffix in _TYPES}
+_FILES = {
+    path.relative_to(_FOLDER).as_posix(): path
+    for path in _FOLDER.rglob("*")
+    if path.suffix in _TYPES
+}
 _HEADERS = {
     "Content-Security-Policy": "default-src 'self'; media-src 'self' blob:; frame-ancestors 'none'",
     "Cache-Control": "no-cache",
@@ -30,7 +34,7 @@ async def page() -> FileResponse:
     return await asset("index.html")
 
 
-@router.get("/static/{name}")
+@router.get("/static/{name:path}")
 async def asset(name: str) -> FileResponse:
     if name not in _FILES:
         raise HTTPException(404)

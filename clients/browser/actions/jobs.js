@@ -1,8 +1,8 @@
 // Sends jobs to the server, follows them until they end, and deletes them.
 
-import { deleteJob, getJob, isOutage } from "./dereverb.js";
-import { isUnfinished, jobsOf, remember, removeVersion } from "./recordings.js";
-import { state, stored, update } from "./state.js";
+import { deleteJob, getJob, isOutage } from "../dereverb.js";
+import { isUnfinished, jobsOf, remember, removeVersion } from "../model/recordings.js";
+import { state, stored, update } from "../model/state.js";
 
 const DELETIONS = "dereverb.deletion."; // The prefix of pending deletions in localStorage.
 const POLL_MILLISECONDS = 400;

@@ -1,10 +1,10 @@
 // Draws who spoke and what was said: the talkers' lanes, the transcript and the live captions.
 
+import { hearAlone, playFrom, talkerAlone } from "../actions/playback.js";
+import { canTellApart, nameOf, rename, saveTrack, usualName } from "../actions/talkers.js";
+import { isUnfinished } from "../model/recordings.js";
 import { $, button, clock, make, placed, redraw, setText, show } from "./dom.js";
 import { inOurWords } from "./messages.js";
-import { hearAlone, playFrom, talkerAlone } from "./playback.js";
-import { isUnfinished } from "./recordings.js";
-import { canTellApart, nameOf, rename, saveTrack, usualName } from "./talkers.js";
 
 const COLOURS = 8; // The style sheet has this many colours for talkers.
 

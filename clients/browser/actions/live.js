@@ -1,11 +1,11 @@
 // Streams the microphone through the server, with meters and captions, and keeps it as a recording.
 
-import { hasJobs, openStream, openTranscription } from "./dereverb.js";
-import { openMicrophone } from "./microphone.js";
-import { addVersion, newRecording, remember } from "./recordings.js";
-import { liveOptions, settingsForNext } from "./settings.js";
-import { rms, toWav } from "./sound.js";
-import { state, update } from "./state.js";
+import { openMicrophone } from "../audio/microphone.js";
+import { rms, toWav } from "../audio/sound.js";
+import { hasJobs, openStream, openTranscription } from "../dereverb.js";
+import { addVersion, newRecording, remember } from "../model/recordings.js";
+import { liveOptions, settingsForNext } from "../model/settings.js";
+import { state, update } from "../model/state.js";
 import { enhance, open, show } from "./work.js";
 
 export const KEPT_SECONDS = 300; // This limit bounds the memory of a page that is left open.

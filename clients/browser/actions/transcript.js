@@ -1,10 +1,10 @@
 // Makes a recording's transcript, as lines of {start, end, text, talker}, and saves it as files.
 
-import { createJob, fetchTranscript, hasJobs, isOutage, listModels, transcribeFiles } from "./dereverb.js";
+import { createJob, fetchTranscript, hasJobs, isOutage, listModels, transcribeFiles } from "../dereverb.js";
+import { isUnfinished, remember, stemOf } from "../model/recordings.js";
+import { inputOptions } from "../model/settings.js";
+import { clearMessages, state, update } from "../model/state.js";
 import * as jobs from "./jobs.js";
-import { isUnfinished, remember, stemOf } from "./recordings.js";
-import { inputOptions } from "./settings.js";
-import { clearMessages, state, update } from "./state.js";
 import { canTellApart, nameOf, tracksOptions } from "./talkers.js";
 import { fileName, hasFilesFor, saveFile } from "./work.js";
 

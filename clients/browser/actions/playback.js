@@ -1,8 +1,8 @@
 // Plays the result that is shown. The playhead moves too often to go through the state, so this
 // module draws it.
 
-import { $, clock, setText } from "./dom.js";
-import { state, update } from "./state.js";
+import { state, update } from "../model/state.js";
+import { $, clock, setText } from "../views/dom.js";
 import { trackOf } from "./talkers.js";
 
 let frame = 0;

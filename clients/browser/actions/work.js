@@ -1,11 +1,11 @@
 // Chooses and enhances recordings, and opens, saves and discards their results.
 
-import { createJob, enhanceFiles, fetchResult, hasJobs, isOutage } from "./dereverb.js";
+import { preview } from "../audio/preview.js";
+import { createJob, enhanceFiles, fetchResult, hasJobs, isOutage } from "../dereverb.js";
+import { addVersion, formatOf, isUnfinished, newRecording, remember, removeVersion, stemOf, titleOf } from "../model/recordings.js";
+import { fileOptions, giveTheSame, settingsForNext } from "../model/settings.js";
+import { clearMessages, state, update } from "../model/state.js";
 import * as jobs from "./jobs.js";
-import { preview } from "./preview.js";
-import { addVersion, formatOf, isUnfinished, newRecording, remember, removeVersion, stemOf, titleOf } from "./recordings.js";
-import { fileOptions, giveTheSame, settingsForNext } from "./settings.js";
-import { clearMessages, state, update } from "./state.js";
 
 const GONE = "is no longer on the server. It has expired, was discarded, or needs another API key.";
 

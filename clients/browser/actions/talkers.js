@@ -1,11 +1,11 @@
 // Finds who spoke, with a job that gives each talker a track, and keeps the user's names for them.
 
-import { createJob } from "./dereverb.js";
+import { channelOf } from "../audio/sound.js";
+import { createJob } from "../dereverb.js";
+import { remember, stemOf } from "../model/recordings.js";
+import { inputOptions } from "../model/settings.js";
+import { clearMessages } from "../model/state.js";
 import * as jobs from "./jobs.js";
-import { remember, stemOf } from "./recordings.js";
-import { inputOptions } from "./settings.js";
-import { channelOf } from "./sound.js";
-import { clearMessages } from "./state.js";
 import { fetchFile, hasFilesFor, saveFile } from "./work.js";
 
 export const usualName = (talker) => `Speaker ${String.fromCharCode(65 + talker)}`;

@@ -1,11 +1,11 @@
 // Works out what the status bar says, and what its Cancel button would stop.
 
+import { KEPT_SECONDS } from "../actions/live.js";
+import { cancelTracks } from "../actions/talkers.js";
+import { cancelTranscript } from "../actions/transcript.js";
+import { cancelUpload, discard } from "../actions/work.js";
+import { isUnfinished, titleOf } from "../model/recordings.js";
 import { clock } from "./dom.js";
-import { KEPT_SECONDS } from "./live.js";
-import { isUnfinished, titleOf } from "./recordings.js";
-import { cancelTracks } from "./talkers.js";
-import { cancelTranscript } from "./transcript.js";
-import { cancelUpload, discard } from "./work.js";
 
 const OFFLINE = "The server cannot be reached.";
 const UPLOAD_STAGES = {

@@ -1,13 +1,13 @@
 // Draws the result that is shown: its spectrograms, its player, its spans and its report.
 
+import { drawPosition } from "../actions/playback.js";
+import * as spans from "../actions/spans.js";
+import { changeSettings, enhance, fileName } from "../actions/work.js";
+import { formatOf, isUnfinished, titleOf } from "../model/recordings.js";
+import { giveTheSame } from "../model/settings.js";
 import { $, button, clock, make, placed, redraw, setText, show } from "./dom.js";
 import { inOurWords } from "./messages.js";
-import { drawPosition } from "./playback.js";
-import { formatOf, isUnfinished, titleOf } from "./recordings.js";
-import { giveTheSame } from "./settings.js";
-import * as spans from "./spans.js";
 import { drawSpectrogram } from "./spectrogram.js";
-import { changeSettings, enhance, fileName } from "./work.js";
 
 const VIDEO = ["mp4", "mov", "mkv", "webm"];
 const SPAN_KINDS = {

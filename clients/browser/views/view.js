@@ -1,14 +1,14 @@
 // Draws the page from the state.
 
+import { playFrom } from "../actions/playback.js";
+import { discard, listen, save } from "../actions/work.js";
+import { formatOf, titleOf } from "../model/recordings.js";
+import { CHANGEABLE_LIVE, differences, settingsShown, usesStrength } from "../model/settings.js";
 import { $, button, make, redraw, setText, show } from "./dom.js";
 import { inOurWords } from "./messages.js";
-import { playFrom } from "./playback.js";
-import { formatOf, titleOf } from "./recordings.js";
 import { drawResult } from "./result-view.js";
-import { CHANGEABLE_LIVE, differences, settingsShown, usesStrength } from "./settings.js";
 import { statusOf } from "./status.js";
 import { drawTalk } from "./talk-view.js";
-import { discard, listen, save } from "./work.js";
 
 const JOB_STATUSES = { queued: "Waiting its turn.", gone: "No longer on the server." };
 
