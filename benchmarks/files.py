@@ -13,9 +13,9 @@ import psutil
 import soundfile
 
 from benchmarks.tables import table
-from tests.support.media import media
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, room, to_int16
 from tests.support.server import DEREVERB, Server
-from tests.support.sounds import RATE, room, to_int16
 
 
 def write(path: Path, minutes: float) -> Path:

@@ -25,8 +25,8 @@ from websockets.uri import parse_uri
 import dereverb
 from benchmarks.speed import real_time_factor
 from benchmarks.tables import table
+from tests.support.audio.sounds import RATE, room, to_int16, wav_bytes
 from tests.support.server import DEREVERB, Server, wait_until
-from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 SETTLE_SECONDS = 1
 

@@ -14,8 +14,8 @@ from pystoi import stoi
 import dereverb
 from benchmarks.load import Device
 from benchmarks.tables import table
+from tests.support.audio.sounds import RATE, scene, to_int16
 from tests.support.server import Server, wait_until
-from tests.support.sounds import RATE, scene, to_int16
 
 # The pieces in a minute. They are small, so that the memory measured is the stream's and not the
 # input's.

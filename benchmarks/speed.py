@@ -16,9 +16,9 @@ import soxr
 import dereverb
 from benchmarks import peers
 from benchmarks.tables import table
-from tests.support import paper
+from tests.support.audio import paper
+from tests.support.audio.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 from tests.support.server import DEREVERB, Server
-from tests.support.sounds import RATE, SAMPLE, room, to_int16, wav_bytes
 
 PARTS = "network", "stages", "auto_gain", "requests", "methods"
 MICS = 2, 4, 8, 16

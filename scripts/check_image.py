@@ -17,9 +17,9 @@ import numpy as np
 import soundfile
 
 import dereverb
+from tests.support.audio.sounds import ROOT, SAMPLE, agreement_db
 from tests.support.jobs import finished, submit
 from tests.support.server import BIN, Server, read_to_end
-from tests.support.sounds import ROOT, SAMPLE, agreement_db
 
 BASE = "dereverb-base"
 IMAGE = "dereverb-checked"

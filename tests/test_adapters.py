@@ -13,7 +13,7 @@ import pytest
 import dereverb
 from dereverb.engine import frame_filter
 from dereverb.options import FOR_RECOGNITION
-from tests.support.sounds import RATE, ROOT, agreement_db, room, to_int16
+from tests.support.audio.sounds import RATE, ROOT, agreement_db, room, to_int16
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)

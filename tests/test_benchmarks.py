@@ -10,7 +10,7 @@ from pystoi import stoi
 
 from benchmarks.quality import scenes
 from benchmarks.quality.srmr import srmr
-from tests.support.sounds import RATE, ROOT, level_db
+from tests.support.audio.sounds import RATE, ROOT, level_db
 
 
 def test_srmr_agrees_with_srmrpy(audio):

@@ -12,10 +12,8 @@ from pystoi import stoi
 from scipy.signal import fftconvolve
 
 import dereverb
-from tests.support.jobs import finished, result, submit
-from tests.support.media import media, pictures
-from tests.support.server import DEREVERB, Server, run, wait_until
-from tests.support.sounds import (
+from tests.support.audio.media import media, pictures
+from tests.support.audio.sounds import (
     RATE,
     agreement_db,
     codes,
@@ -29,6 +27,8 @@ from tests.support.sounds import (
     to_int16,
     wav_bytes,
 )
+from tests.support.jobs import finished, result, submit
+from tests.support.server import DEREVERB, Server, run, wait_until
 
 MONO = sample_speech()[: 4 * RATE, 0]
 

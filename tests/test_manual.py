@@ -11,9 +11,9 @@ from dereverb import Options
 from dereverb.server.refusals import STATUSES
 from dereverb.server.settings import Settings
 from dereverb.server.telemetry import metrics
+from tests.support.audio.sounds import ROOT, SAMPLE
 from tests.support.manual import PAGES, examples
 from tests.support.server import BIN, answers, free_port, wait_until
-from tests.support.sounds import ROOT, SAMPLE
 
 RUNNERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 RUNNABLE = [each for each in examples() if each.language in RUNNERS and "make " not in each.code]

@@ -6,7 +6,7 @@ import pytest
 
 import dereverb
 from dereverb import FileOptions, Options
-from tests.support.sounds import ROOT
+from tests.support.audio.sounds import ROOT
 
 PROGRAM = """
 import dereverb, dereverb.livekit, dereverb.pipecat

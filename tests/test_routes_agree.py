@@ -9,8 +9,16 @@ from hypothesis import strategies as st
 import dereverb
 from dereverb.audio.pcm import ENCODINGS
 from dereverb_client import Client, with_playback
+from tests.support.audio.sounds import (
+    LIVE_METHODS,
+    METHODS,
+    RATE,
+    read_bytes,
+    room,
+    to_int16,
+    wav_bytes,
+)
 from tests.support.server import run
-from tests.support.sounds import LIVE_METHODS, METHODS, RATE, read_bytes, room, to_int16, wav_bytes
 
 pytestmark = pytest.mark.quick
 

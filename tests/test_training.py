@@ -17,7 +17,7 @@ from dereverb.dsp.methods.net import network as runtime
 from dereverb.dsp.methods.net.features import BAND_OF_BIN, BANDS, FEATURES
 from dereverb.dsp.methods.studio import network as studio_runtime
 from dereverb.dsp.methods.studio.features import EXTRA_FEATURES
-from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, ROOT, agreement_db, level_db, scene
+from tests.support.audio.sounds import BUZZ_IS_NO_SPEECH, RATE, ROOT, agreement_db, level_db, scene
 from training.data import corpus
 from training.data.noises import coming_and_going
 from training.data.rooms import Room

@@ -8,8 +8,8 @@ from pystoi import stoi
 from scipy.signal import correlate
 
 import dereverb
-from tests.support.media import media, pictures, sound
-from tests.support.sounds import RATE, agreement_db, codes, level_db, room, scene, wav_bytes
+from tests.support.audio.media import media, pictures, sound
+from tests.support.audio.sounds import RATE, agreement_db, codes, level_db, room, scene, wav_bytes
 
 
 def voice(seed=0, rate=RATE, seconds=2.0):

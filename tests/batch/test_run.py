@@ -11,9 +11,9 @@ import pytest
 import soundfile
 
 import dereverb
-from tests.support.media import media
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, room, to_int16
 from tests.support.server import BIN, DEREVERB, free_port, is_running, run, wait_until
-from tests.support.sounds import RATE, room, to_int16
 
 NAMES = ["a/0", "a/1", "b/2", "b/3"]
 SLOW = "--method", "wpe", "--wpe-taps", "20"

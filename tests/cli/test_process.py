@@ -10,8 +10,8 @@ import soundfile
 from matplotlib.image import imread
 
 import dereverb
+from tests.support.audio.sounds import RATE, files_in, read_bytes, room, to_int16, wav_bytes
 from tests.support.server import DEREVERB, run, wait_until
-from tests.support.sounds import RATE, files_in, read_bytes, room, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 RAW = "--sample-rate", "16000", "--channels", "4"

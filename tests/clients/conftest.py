@@ -1,7 +1,7 @@
 import pytest
 import soundfile
 
-from tests.support.sounds import RATE, sample_speech
+from tests.support.audio.sounds import RATE, sample_speech
 
 
 @pytest.fixture(scope="module")

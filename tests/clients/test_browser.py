@@ -9,8 +9,18 @@ import soxr
 from playwright.sync_api import expect
 
 import dereverb
+from tests.support.audio.media import media, pictures, sound
+from tests.support.audio.sounds import (
+    RATE,
+    SAMPLE,
+    files_in,
+    lufs,
+    room,
+    sample_speech,
+    to_int16,
+    wav_bytes,
+)
 from tests.support.jobs import NO_JOBS
-from tests.support.media import media, pictures, sound
 from tests.support.page import (
     PHONE,
     choose,
@@ -21,16 +31,6 @@ from tests.support.page import (
     press,
 )
 from tests.support.server import Server
-from tests.support.sounds import (
-    RATE,
-    SAMPLE,
-    files_in,
-    lufs,
-    room,
-    sample_speech,
-    to_int16,
-    wav_bytes,
-)
 
 SPEECH = sample_speech()[:, 0]
 

@@ -7,6 +7,7 @@ import pytest
 import soundfile
 from playwright.sync_api import expect
 
+from tests.support.audio.sounds import RATE
 from tests.support.jobs import SHORT
 from tests.support.manual import examples
 from tests.support.page import (
@@ -21,7 +22,6 @@ from tests.support.page import (
 )
 from tests.support.recogniser import recogniser
 from tests.support.server import Server
-from tests.support.sounds import RATE
 
 LOUD = re.compile(r"^-[1-3]\d")
 

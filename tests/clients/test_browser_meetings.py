@@ -9,8 +9,9 @@ import soundfile
 from playwright.sync_api import expect
 
 import dereverb
+from tests.support.audio.meeting import call
+from tests.support.audio.sounds import RATE, SAMPLE, sample_speech, to_int16, wav_bytes
 from tests.support.jobs import NO_JOBS
-from tests.support.meeting import call
 from tests.support.page import (
     PHONE,
     accept_questions,
@@ -23,7 +24,6 @@ from tests.support.page import (
 )
 from tests.support.recogniser import recogniser
 from tests.support.server import Server, wait_until
-from tests.support.sounds import RATE, SAMPLE, sample_speech, to_int16, wav_bytes
 
 SPEECH = wav_bytes(sample_speech()[: 3 * RATE, 0])
 MARKUP = "<b>Chair</b> --> & <img src=x>"

@@ -15,9 +15,9 @@ import soundfile
 import dereverb
 from dereverb.audio.read.detect import open_source
 from dereverb_client.cli import sources
+from tests.support.audio.sounds import RATE, ROOT, room, sample_speech, to_int16, wav_bytes
 from tests.support.recogniser import recogniser
 from tests.support.server import BIN, Server, wait_until
-from tests.support.sounds import RATE, ROOT, room, sample_speech, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 COMMAND = BIN / "dereverb-client"

@@ -16,11 +16,19 @@ import dereverb
 import dereverb_client
 from dereverb_client import AsyncClient, Client, RequestError
 from dereverb_client.live.replay import Pcm, Replay
+from tests.support.audio.opus import encoded
+from tests.support.audio.sounds import (
+    RATE,
+    agreement_db,
+    codes,
+    level_db,
+    room,
+    sample_speech,
+    to_int16,
+)
 from tests.support.jobs import LONG, NO_JOBS
-from tests.support.opus import encoded
 from tests.support.recogniser import recogniser
 from tests.support.server import Server, free_port, wait_until
-from tests.support.sounds import RATE, agreement_db, codes, level_db, room, sample_speech, to_int16
 
 SAMPLES = to_int16(room())
 

@@ -16,9 +16,7 @@ from websockets.sync.client import connect
 
 import dereverb
 from dereverb_client import Client, ServerError
-from tests.support.jobs import ENDLESS, LONG, SLEEPY, SLOWEST
-from tests.support.server import Server, answers, begin_upload, free_port, is_running, wait_until
-from tests.support.sounds import (
+from tests.support.audio.sounds import (
     RATE,
     ROOT,
     agreement_db,
@@ -27,6 +25,8 @@ from tests.support.sounds import (
     room,
     to_int16,
 )
+from tests.support.jobs import ENDLESS, LONG, SLEEPY, SLOWEST
+from tests.support.server import Server, answers, begin_upload, free_port, is_running, wait_until
 
 
 @contextlib.contextmanager

@@ -11,8 +11,8 @@ import soundfile
 import yaml
 
 from dereverb.server.settings import Settings
+from tests.support.audio.sounds import ROOT, SAMPLE
 from tests.support.server import BIN, Server
-from tests.support.sounds import ROOT, SAMPLE
 
 PIP = sys.executable, "-m", "pip", "--quiet"
 OFFLINE = "--no-deps", "--no-build-isolation", "--no-index"

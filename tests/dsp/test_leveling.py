@@ -7,8 +7,16 @@ import soxr
 
 import dereverb
 from dereverb.dsp.meters.loudness import Meter
-from tests.support import media
-from tests.support.sounds import RATE, enhance, files_in, level_db, lufs, sample_speech, streamed
+from tests.support.audio import media
+from tests.support.audio.sounds import (
+    RATE,
+    enhance,
+    files_in,
+    level_db,
+    lufs,
+    sample_speech,
+    streamed,
+)
 
 SPEECH = sample_speech()[:, 0] / sample_speech()[:, 0].std()
 METHODS = ["smif-net", "wpe"]

@@ -3,7 +3,7 @@ import pytest
 
 import dereverb
 from dereverb.dsp.resample import Resampler
-from tests.support.sounds import agreement_db, level_db, room
+from tests.support.audio.sounds import agreement_db, level_db, room
 
 RATES = [(48_000, 16_000), (16_000, 8000), (44_100, 16_000), (8000, 192_000), (16_000, 88_201)]
 

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dereverb.dsp.leveling.soft_limiter import HIGHEST, SoftLimiter
-from tests.support.sounds import RATE, agreement_db, room
+from tests.support.audio.sounds import RATE, agreement_db, room
 
 SPEECH = room()[:, 0] / np.abs(room()[:, 0]).max()
 

@@ -3,7 +3,7 @@ import pytest
 from numpy.lib.stride_tricks import sliding_window_view
 
 from dereverb.dsp.stft import OVERLAP, SMIF_WINDOW, WPE_WINDOW, Analyser, Framing, Synthesiser
-from tests.support.sounds import agreement_db
+from tests.support.audio.sounds import agreement_db
 
 pytestmark = pytest.mark.quick
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.signal import correlate
 
 import dereverb
-from tests.support.sounds import (
+from tests.support.audio.sounds import (
     LIVE_METHODS,
     METHODS,
     RATE,

@@ -7,7 +7,7 @@ import soxr
 
 import dereverb
 from dereverb.recordings.input.alignment import confirmed_mismatch
-from tests.support.sounds import RATE, agreement_db, codes, room
+from tests.support.audio.sounds import RATE, agreement_db, codes, room
 
 
 @pytest.mark.parametrize("batch", range(8))

@@ -8,9 +8,18 @@ from pystoi import stoi
 
 import dereverb
 from dereverb.dsp.methods.studio import method as studio
-from tests.support.media import media
-from tests.support.sounds import RATE, agreement_db, codes, enhance, level_db, room, scene, to_int16
-from tests.support.talkers import conversation
+from tests.support.audio.media import media
+from tests.support.audio.sounds import (
+    RATE,
+    agreement_db,
+    codes,
+    enhance,
+    level_db,
+    room,
+    scene,
+    to_int16,
+)
+from tests.support.audio.talkers import conversation
 
 
 def balance(stereo):

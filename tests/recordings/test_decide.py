@@ -10,7 +10,7 @@ from dereverb.recordings.analysis.spans import Likelihoods
 from dereverb.recordings.analysis.speech_log import SpeechFrames
 from dereverb.recordings.decide import choose_method, decide, listens_for_music, needs_second_pass
 from dereverb.recordings.track import Track
-from tests.support.sounds import codes
+from tests.support.audio.sounds import codes
 
 FRAMES_PER_BLOCK = 8
 FLOOR = 1e-8

@@ -7,7 +7,7 @@ import soxr
 
 import dereverb
 from dereverb.dsp.meters.loudness import Meter
-from tests.support.sounds import RATE, agreement_db, codes, enhance, room, sample_speech
+from tests.support.audio.sounds import RATE, agreement_db, codes, enhance, room, sample_speech
 
 
 def band_db(samples, low, high):

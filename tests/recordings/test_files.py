@@ -5,7 +5,7 @@ import soundfile
 import dereverb
 from dereverb.audio.containers import riff
 from dereverb.audio.pcm import ENCODINGS, LINEAR16, Format
-from tests.support.sounds import RATE, agreement_db, codes, room
+from tests.support.audio.sounds import RATE, agreement_db, codes, room
 
 pytestmark = pytest.mark.quick
 

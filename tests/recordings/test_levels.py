@@ -5,7 +5,7 @@ import soundfile
 
 import dereverb
 from dereverb.audio.pcm import ENCODINGS
-from tests.support.sounds import RATE, agreement_db, codes, enhance, room
+from tests.support.audio.sounds import RATE, agreement_db, codes, enhance, room
 
 
 @pytest.mark.parametrize("rate", [RATE, 44_100])

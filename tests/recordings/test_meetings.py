@@ -11,9 +11,9 @@ from matplotlib.image import imread
 from pystoi import stoi
 
 import dereverb
-from tests.support.meeting import TURN, TURNS, assert_turns_are_right, call, meeting
+from tests.support.audio.meeting import TURN, TURNS, assert_turns_are_right, call, meeting
+from tests.support.audio.sounds import RATE, agreement_db, codes, enhance, level_db
 from tests.support.server import run
-from tests.support.sounds import RATE, agreement_db, codes, enhance, level_db
 
 QUICK = {"voices": "each", "method": "smif-net"}
 

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import dereverb
 from dereverb.audio.containers import riff
-from tests.support.ebur128 import by_ffmpeg
-from tests.support.media import media
-from tests.support.sounds import (
+from tests.support.audio.ebur128 import by_ffmpeg
+from tests.support.audio.media import media
+from tests.support.audio.sounds import (
     RATE,
     codes,
     enhance,

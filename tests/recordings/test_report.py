@@ -15,10 +15,8 @@ import soxr
 import dereverb
 from dereverb.dsp.meters.clipping import ClipCounter
 from dereverb.dsp.meters.loudness import Meter
-from tests.support.ebur128 import by_ffmpeg
-from tests.support.jobs import finished, submit
-from tests.support.server import DEREVERB, run
-from tests.support.sounds import (
+from tests.support.audio.ebur128 import by_ffmpeg
+from tests.support.audio.sounds import (
     RATE,
     codes,
     files_in,
@@ -27,6 +25,8 @@ from tests.support.sounds import (
     sample_speech,
     wav_bytes,
 )
+from tests.support.jobs import finished, submit
+from tests.support.server import DEREVERB, run
 
 
 def measured(samples, rate, pieces=1):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dereverb.recordings.analysis.stereo_link import StereoLink
-from tests.support.sounds import RATE, level_db
+from tests.support.audio.sounds import RATE, level_db
 
 
 def test_a_first_word_keeps_its_place_when_the_channels_disagree_on_its_end():

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.audio.sounds import RATE, read_bytes
 from tests.support.jobs import SHORT, finished, job, result
 from tests.support.server import Server
-from tests.support.sounds import RATE, read_bytes
 
 pytestmark = pytest.mark.quick
 

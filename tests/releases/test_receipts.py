@@ -8,8 +8,8 @@ import pytest
 import soundfile
 
 from dereverb.batch.receipts import FORMAT
+from tests.support.audio.sounds import RATE, room
 from tests.support.server import run
-from tests.support.sounds import RATE, room
 
 # As b48b136 wrote it for `--method smif-beam --mics 0,1 --floor-db -15`.
 FORMAT_1 = (

@@ -11,10 +11,10 @@ import pytest
 
 import dereverb
 from dereverb.server.background import channel
+from tests.support.audio.sounds import RATE, room, to_int16, wav_bytes
 from tests.support.jobs import ENDLESS, SHORT, SLOWEST, finished, result, running, submit
 from tests.support.patched import in_a_cgroup, patched, without_fork
 from tests.support.server import CLOSE, Server, begin_upload, is_running, read_to_end, wait_until
-from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 pytestmark = pytest.mark.quick
 

@@ -9,7 +9,7 @@ from numba.core import event
 
 from dereverb.livekit import Dereverb
 from dereverb.pipecat import DereverbFilter
-from tests.support.sounds import RATE, level_db, to_int16
+from tests.support.audio.sounds import RATE, level_db, to_int16
 
 NOISE = to_int16(np.random.default_rng(0).normal(0, 0.02, RATE))
 DELAY = 768

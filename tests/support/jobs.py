@@ -6,9 +6,9 @@ import json
 import httpx
 import numpy as np
 
+from tests.support.audio.sounds import room, to_int16, wav_bytes
 from tests.support.patched import patched, with_sleepy_files
 from tests.support.server import wait_until
-from tests.support.sounds import room, to_int16, wav_bytes
 
 SHORT, LONG = wav_bytes(room(1.0)), wav_bytes(np.tile(to_int16(room(1.0, 2)), (40, 1)))
 SLOW = {"method": "wpe", "wpe_taps": 64}  # LONG takes seconds of CPU with these.

@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from tests.support.sounds import ROOT
+from tests.support.audio.sounds import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 

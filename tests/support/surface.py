@@ -20,8 +20,8 @@ import dereverb_client
 from dereverb.cli import app
 from dereverb.server.settings import Settings
 from dereverb_client.cli import _parser
+from tests.support.audio.sounds import ROOT, room, wav_bytes
 from tests.support.server import Server, control
-from tests.support.sounds import ROOT, room, wav_bytes
 
 
 def library():

@@ -10,7 +10,7 @@ import dereverb
 from dereverb.server.listening.query import Listening
 from dereverb.transcripts.utterances import Pause, Segmenter, SpeechStarted, Stretch
 from dereverb.transcripts.voice_activity import EmbeddedDetector, new_detector
-from tests.support.sounds import RATE, sample_speech
+from tests.support.audio.sounds import RATE, sample_speech
 
 pytestmark = pytest.mark.quick
 

@@ -6,8 +6,8 @@ import soundfile
 
 import dereverb
 from dereverb.audio.read.media.clock import Timed, on_the_clock
-from tests.support.media import sound
-from tests.support.sounds import RATE
+from tests.support.audio.media import sound
+from tests.support.audio.sounds import RATE
 
 pytestmark = pytest.mark.quick
 

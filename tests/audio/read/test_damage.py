@@ -12,10 +12,10 @@ import soundfile
 import dereverb
 from dereverb.audio.containers import riff
 from dereverb.audio.tags import id3_frames
-from tests.support.fuzz import tagged, with_chunks
-from tests.support.media import media
-from tests.support.opus import encoded
-from tests.support.sounds import RATE, codes, room
+from tests.support.audio.fuzz import tagged, with_chunks
+from tests.support.audio.media import media
+from tests.support.audio.opus import encoded
+from tests.support.audio.sounds import RATE, codes, room
 
 pytestmark = pytest.mark.quick
 

@@ -11,7 +11,7 @@ from scipy.io import wavfile
 
 import dereverb
 from dereverb.audio.read.detect import open_source
-from tests.support.sounds import RATE, agreement_db, codes, room, to_int16, wav_bytes
+from tests.support.audio.sounds import RATE, agreement_db, codes, room, to_int16, wav_bytes
 
 pytestmark = pytest.mark.quick
 

@@ -10,8 +10,8 @@ import soundfile
 
 import dereverb
 from dereverb.audio.read.detect import open_source
-from tests.support.media import media
-from tests.support.sounds import RATE, codes, read_bytes, room, wav_bytes
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, codes, read_bytes, room, wav_bytes
 
 pytestmark = pytest.mark.quick
 

@@ -12,8 +12,8 @@ import soundfile
 import dereverb
 from dereverb.audio.containers import riff
 from dereverb.audio.formats import FORMATS
+from tests.support.audio.sounds import RATE, codes, room, wav_bytes
 from tests.support.server import run
-from tests.support.sounds import RATE, codes, room, wav_bytes
 
 TITLE = 'Épisode 7: "=cmd" <b>; a\\b'
 CHAPTERS = "".join(

@@ -10,9 +10,9 @@ import pytest
 
 import dereverb
 from dereverb.batch.corpus import probed
+from tests.support.audio.sounds import RATE, read_bytes, room, wav_bytes
 from tests.support.jobs import finished, result, submit
 from tests.support.server import run
-from tests.support.sounds import RATE, read_bytes, room, wav_bytes
 
 
 @pytest.fixture

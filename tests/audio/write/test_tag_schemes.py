@@ -18,8 +18,8 @@ from hypothesis import strategies as st
 import dereverb
 from dereverb.audio.containers import boxes, riff
 from dereverb.audio.formats import FORMATS
-from tests.support.media import media
-from tests.support.sounds import RATE, room, wav_bytes
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, room, wav_bytes
 
 SOUND = room(4.0, 1)[:, 0]
 PICTURE = bytes.fromhex(

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 import dereverb
 from benchmarks.quality import scenes
-from tests.support.sounds import (
+from tests.support.audio.sounds import (
     BUZZ_IS_NO_SPEECH,
     METHODS,
     RATE,

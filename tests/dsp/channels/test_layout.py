@@ -6,8 +6,8 @@ import soundfile
 from pystoi import stoi
 
 import dereverb
-from tests.support.sounds import METHODS, RATE, codes, enhance, level_db, room, scene
-from tests.support.talkers import assert_nobody_is_lost, conversation, with_bleed
+from tests.support.audio.sounds import METHODS, RATE, codes, enhance, level_db, room, scene
+from tests.support.audio.talkers import assert_nobody_is_lost, conversation, with_bleed
 
 pytestmark = pytest.mark.filterwarnings("ignore:Not enough STFT frames")
 KINDS = "call", "call with hiss", "podcast", "surround", "doubled", "after a jingle"

@@ -6,9 +6,9 @@ import soundfile
 from pystoi import stoi
 
 import dereverb
-from tests.support.mishaps import MISHAPS, with_mishap
-from tests.support.sounds import RATE, agreement_db, codes, enhance, files_in, room
-from tests.support.talkers import conversation
+from tests.support.audio.mishaps import MISHAPS, with_mishap
+from tests.support.audio.sounds import RATE, agreement_db, codes, enhance, files_in, room
+from tests.support.audio.talkers import conversation
 
 
 def layout_after(samples, **options):

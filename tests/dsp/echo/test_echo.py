@@ -8,7 +8,7 @@ from scipy.signal import fftconvolve
 
 import dereverb
 from dereverb.dsp.echo.filter import EchoFilter
-from tests.support.sounds import LIVE_METHODS, RATE, codes, enhance, level_db, room, scene
+from tests.support.audio.sounds import LIVE_METHODS, RATE, codes, enhance, level_db, room, scene
 
 SIZE = 10 * RATE
 

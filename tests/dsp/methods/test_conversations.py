@@ -12,7 +12,7 @@ from benchmarks.quality import scenes, two_talkers
 from dereverb.dsp.methods.net import nearest
 from dereverb.dsp.methods.studio.rooms import find_rooms
 from dereverb.engine.frame_filter import agent_options
-from tests.support.sounds import RATE, level_db, room
+from tests.support.audio.sounds import RATE, level_db, room
 
 NETWORKS = ["smif-net", "studio"]
 

@@ -5,7 +5,7 @@ import soundfile
 import dereverb
 from dereverb.dsp.methods.conditioning.hum import HumCanceller
 from dereverb.dsp.stft import BATCH, SMIF_WINDOW, Analyser, Framing
-from tests.support.sounds import RATE, agreement_db, level_db, room, scene
+from tests.support.audio.sounds import RATE, agreement_db, level_db, room, scene
 
 
 def spectra_of(samples, rate=RATE):

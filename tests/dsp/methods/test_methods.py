@@ -6,7 +6,7 @@ from pystoi import stoi
 import dereverb
 from benchmarks.peers import nara_offline
 from dereverb.dsp.methods import offline, prediction
-from tests.support.sounds import (
+from tests.support.audio.sounds import (
     BUZZ_IS_NO_SPEECH,
     LIVE_METHODS,
     METHODS,

@@ -8,7 +8,7 @@ from scipy.signal import butter, lfilter, sosfilt
 import dereverb
 from benchmarks.quality import scenes
 from dereverb.dsp.methods.net.network import WEIGHTS
-from tests.support.sounds import (
+from tests.support.audio.sounds import (
     BUZZ_IS_NO_SPEECH,
     RATE,
     agreement_db,

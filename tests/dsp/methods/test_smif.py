@@ -5,8 +5,8 @@ import soundfile
 import dereverb
 from dereverb.dsp.methods.smif import method as smif
 from dereverb.dsp.stft import SMIF_WINDOW, Framing
-from tests.support import paper
-from tests.support.sounds import RATE, agreement_db, files_in, level_db, room
+from tests.support.audio import paper
+from tests.support.audio.sounds import RATE, agreement_db, files_in, level_db, room
 
 pytestmark = pytest.mark.quick
 

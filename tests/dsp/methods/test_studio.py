@@ -12,8 +12,8 @@ from dereverb.dsp.methods.studio.filters import fit_filters
 from dereverb.options import Options
 from dereverb.recordings.files import BYTES_PER_INPUT, Recording
 from dereverb.recordings.input.probe import Request
+from tests.support.audio.sounds import BUZZ_IS_NO_SPEECH, RATE, agreement_db, level_db, room, scene
 from tests.support.server import run
-from tests.support.sounds import BUZZ_IS_NO_SPEECH, RATE, agreement_db, level_db, room, scene
 
 FIXED_BYTES = 4 * BYTES_PER_INPUT  # For decoders, whose memory tracemalloc does not see.
 

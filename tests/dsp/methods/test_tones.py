@@ -5,7 +5,7 @@ import pytest
 import soundfile
 import soxr
 
-from tests.support.sounds import RATE, enhance, level_db, sample_speech, streamed
+from tests.support.audio.sounds import RATE, enhance, level_db, sample_speech, streamed
 
 ROWS, COLUMNS = (697, 770, 852, 941), (1209, 1336, 1477, 1633)
 SIGNALS = {

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from dereverb.dsp.methods.net.tracking import DelayTracker, TrackedBeam
-from tests.support.sounds import level_db
+from tests.support.audio.sounds import level_db
 
 FRAMES, BINS = 400, 384
 

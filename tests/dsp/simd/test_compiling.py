@@ -10,7 +10,7 @@ from numba.core import event
 
 import dereverb
 from dereverb.dsp.simd import compiling
-from tests.support.sounds import METHODS, RATE, enhance, room
+from tests.support.audio.sounds import METHODS, RATE, enhance, room
 
 
 def python(code, **env):

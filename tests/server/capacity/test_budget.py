@@ -13,10 +13,10 @@ import dereverb
 from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from dereverb.server import settings
+from tests.support.audio.sounds import METHODS, RATE, ROOT, enhance, room, wav_bytes
 from tests.support.jobs import ENDLESS, SLOWEST
 from tests.support.patched import patched, under_a_cpu_quota
 from tests.support.server import Server, begin_upload, wait_until
-from tests.support.sounds import METHODS, RATE, ROOT, enhance, room, wav_bytes
 
 WAV = wav_bytes(room(1.0))
 MIB = 1 << 20

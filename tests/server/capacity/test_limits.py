@@ -8,6 +8,7 @@ import psutil
 import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
+from tests.support.audio.sounds import RATE, room, to_int16, wav_bytes
 from tests.support.patched import patched, with_cost_by_samples, with_slow_smif
 from tests.support.server import (
     CLOSE,
@@ -19,7 +20,6 @@ from tests.support.server import (
     read_to_end,
     wait_until,
 )
-from tests.support.sounds import RATE, room, to_int16, wav_bytes
 
 PCM = to_int16(room(1.0)).tobytes()
 WAV = wav_bytes(room(1.0))

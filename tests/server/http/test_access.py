@@ -4,8 +4,8 @@ import socket
 import pytest
 from websockets.exceptions import InvalidStatus
 
+from tests.support.audio.sounds import room, wav_bytes
 from tests.support.server import Server, run, wait_until
-from tests.support.sounds import room, wav_bytes
 
 WAV = wav_bytes(room(0.2))
 KEY = {"Authorization": "Bearer second-secret"}

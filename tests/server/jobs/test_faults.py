@@ -14,6 +14,7 @@ import pytest
 from dereverb.server.jobs.job import Job, State
 from dereverb.server.settings import Settings
 from dereverb.system import children
+from tests.support.audio.sounds import read_bytes, wav_bytes
 from tests.support.jobs import (
     ENDLESS,
     LONG,
@@ -29,7 +30,6 @@ from tests.support.jobs import (
 )
 from tests.support.patched import patched, with_folders_that_cannot_move
 from tests.support.server import Server, begin_upload, run, wait_until
-from tests.support.sounds import read_bytes, wav_bytes
 
 MIB = 1 << 20
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
+from tests.support.audio.sounds import read_bytes
 from tests.support.jobs import (
     ENDLESS,
     LONG,
@@ -26,7 +27,6 @@ from tests.support.jobs import (
 )
 from tests.support.patched import on_a_host_of_its_own, patched
 from tests.support.server import Server, free_port, is_running, run, wait_until
-from tests.support.sounds import read_bytes
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,9 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from tests.support.audio.sounds import room, wav_bytes
 from tests.support.jobs import ENDLESS, SHORT, SLOW, finished, job, result, submit
 from tests.support.server import Server, begin_upload, wait_until
-from tests.support.sounds import room, wav_bytes
 
 
 def key(name):

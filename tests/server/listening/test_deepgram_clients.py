@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from tests.support.sounds import RATE, sample_speech, to_int16
+from tests.support.audio.sounds import RATE, sample_speech, to_int16
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)

@@ -13,12 +13,12 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from websockets.sync.client import connect
 
 from dereverb_client import Client
-from tests.support.meeting import call, meeting
-from tests.support.opus import cut_anywhere, encoded
+from tests.support.audio.meeting import call, meeting
+from tests.support.audio.opus import cut_anywhere, encoded
+from tests.support.audio.sounds import RATE, sample_speech, to_int16, wav_bytes
 from tests.support.patched import patched, without_package
 from tests.support.recogniser import recogniser
 from tests.support.server import CLOSE, Server, control, read_to_end, wait_until
-from tests.support.sounds import RATE, sample_speech, to_int16, wav_bytes
 
 SPEECH = to_int16(sample_speech())
 PCM = {"encoding": "linear16", "sample_rate": RATE}

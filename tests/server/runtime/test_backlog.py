@@ -5,8 +5,8 @@ from websockets.frames import Frame, Opcode
 
 from dereverb.server.runtime.backlog import Backlog
 from dereverb.server.streams.fast_path import FastPath
+from tests.support.audio.sounds import room, to_int16
 from tests.support.server import CLOSE, Server
-from tests.support.sounds import room, to_int16
 
 
 def test_waiting_audio_is_joined_up_to_a_size_and_never_across_a_control_message():

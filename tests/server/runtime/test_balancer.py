@@ -2,9 +2,9 @@ import contextlib
 
 import pytest
 
+from tests.support.audio.sounds import RATE, room, to_int16
 from tests.support.patched import patched, with_a_patient_balancer
 from tests.support.server import Server, wait_until
-from tests.support.sounds import RATE, room, to_int16
 
 
 @pytest.fixture(scope="module")

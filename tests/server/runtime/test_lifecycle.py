@@ -7,8 +7,8 @@ import pytest
 from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 import dereverb
+from tests.support.audio.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 from tests.support.server import Server, begin_upload, read_to_end, wait_until
-from tests.support.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 
 SAMPLES = to_int16(room(1.0))
 

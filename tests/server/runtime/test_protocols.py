@@ -11,8 +11,8 @@ from websockets.frames import Frame, Opcode
 
 from dereverb.server.runtime.http_protocol import http_protocol
 from dereverb.server.runtime.websocket_protocol import WebSocketProtocol
+from tests.support.audio.sounds import ROOT, SAMPLE
 from tests.support.server import handshaken
-from tests.support.sounds import ROOT, SAMPLE
 
 
 @pytest.mark.parametrize(

@@ -12,10 +12,9 @@ from dereverb.audio.live.opus import OpusDecoder
 from dereverb.engine.plan import Plan
 from dereverb.options import Options
 from dereverb.server.streams.session import Session
-from tests.support.media import media
-from tests.support.opus import cut_anywhere, encoded
-from tests.support.server import CLOSE
-from tests.support.sounds import (
+from tests.support.audio.media import media
+from tests.support.audio.opus import cut_anywhere, encoded
+from tests.support.audio.sounds import (
     RATE,
     agreement_db,
     codes,
@@ -25,6 +24,7 @@ from tests.support.sounds import (
     streamed,
     to_int16,
 )
+from tests.support.server import CLOSE
 
 SPEECH = sample_speech()[: 4 * RATE]
 CODEC_DELAY = 104  # Bare packets do not say that it is to be skipped.

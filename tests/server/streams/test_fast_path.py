@@ -9,9 +9,9 @@ import dereverb
 from dereverb.server.runtime.backlog import Backlog
 from dereverb.server.runtime.websocket_protocol import WebSocketProtocol
 from dereverb.server.streams.fast_path import FastPath
+from tests.support.audio.sounds import RATE, room, to_int16
 from tests.support.patched import patched, with_a_watched_fast_path
 from tests.support.server import CLOSE, Server, control, read_to_end
-from tests.support.sounds import RATE, room, to_int16
 
 SAMPLES = to_int16(room(0.96))
 BLOCKS = [block.tobytes() for block in np.split(SAMPLES, 20)]  # Each completes some output.

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import dereverb
 from dereverb.audio.pcm import ENCODINGS
-from tests.support.media import media
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, agreement_db, room, scene, to_int16, wav_bytes
 from tests.support.server import CLOSE, control, read_to_end
-from tests.support.sounds import RATE, agreement_db, room, scene, to_int16, wav_bytes
 
 SAMPLES = to_int16(room())
 PCM = SAMPLES.tobytes()

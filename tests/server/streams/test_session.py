@@ -10,8 +10,8 @@ from dereverb.options import Options
 from dereverb.server.refusals import Refusal
 from dereverb.server.streams.protocol import StreamProtocol
 from dereverb.server.streams.session import Session
+from tests.support.audio.sounds import RATE, room, to_int16
 from tests.support.server import CLOSE, control
-from tests.support.sounds import RATE, room, to_int16
 
 pytestmark = pytest.mark.quick
 

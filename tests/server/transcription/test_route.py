@@ -17,9 +17,9 @@ import dereverb
 from benchmarks.quality import scenes
 from dereverb.options import FOR_TRANSCRIPTION
 from dereverb.server.transcription.upstream import endpoint
+from tests.support.audio.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
 from tests.support.patched import patched, with_proxies_only_in_the_parent, without_package
 from tests.support.server import Server, free_port, run
-from tests.support.sounds import RATE, SAMPLE, read_bytes, room, to_int16, wav_bytes
 
 SHORT = "short.wav", wav_bytes(soundfile.read(SAMPLE, 2 * RATE)[0])
 SOCKS = {"ALL_PROXY": "socks5://127.0.0.1:1", "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}

@@ -14,10 +14,10 @@ from openai.types.audio import TranscriptionDiarized
 from dereverb.server.jobs.query import JobQuery
 from dereverb_client import Client
 from tests.support import jobs
-from tests.support.meeting import TURNS, assert_turns_are_right, call, meeting
+from tests.support.audio.meeting import TURNS, assert_turns_are_right, call, meeting
+from tests.support.audio.sounds import RATE, agreement_db, read_bytes, to_int16, wav_bytes
 from tests.support.recogniser import recogniser
 from tests.support.server import Server, run
-from tests.support.sounds import RATE, agreement_db, read_bytes, to_int16, wav_bytes
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)

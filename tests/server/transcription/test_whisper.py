@@ -17,9 +17,9 @@ from dereverb.server.transcription import transcripts
 from dereverb.transcripts.recognisers.whisper import load, plain_words
 from dereverb.transcripts.recognisers.whisper_utterance import hear
 from dereverb.transcripts.words import Hints
+from tests.support.audio.sounds import RATE, SAMPLE, sample_speech, to_int16, wav_bytes
 from tests.support.hub import mock_hub
 from tests.support.server import Server, run, wait_until
-from tests.support.sounds import RATE, SAMPLE, sample_speech, to_int16, wav_bytes
 
 SPEECH = soundfile.read(SAMPLE, 4 * RATE)[0]
 TRANSCRIBE, SILENCE = "/v1/audio/transcriptions", {"file": wav_bytes(np.zeros(RATE))}

@@ -8,9 +8,9 @@ import pytest
 import soundfile
 
 import dereverb
-from tests.support.media import media, pictures, sound
+from tests.support.audio.media import media, pictures, sound
+from tests.support.audio.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 from tests.support.server import BIN
-from tests.support.sounds import RATE, read_bytes, room, to_int16, wav_bytes
 
 pytestmark = pytest.mark.quick
 

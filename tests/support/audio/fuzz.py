@@ -1,6 +1,6 @@
 """Feeds damaged files to our parsers, within caps on memory and CPU time.
 
-`python -m tests.support.fuzz FIRST COUNT` runs those seeds, and `... large` the largest inputs.
+`python -m tests.support.audio.fuzz FIRST COUNT` runs those seeds, and `... large` the large files.
 It prints each seed that ends in anything but a result or a clear error, and then exits with 1.
 """
 
@@ -26,8 +26,8 @@ from dereverb.audio.pcm import LINEAR16, Format
 from dereverb.audio.tags import id3_frames
 from dereverb.audio.write.target import Target
 from dereverb.audio.write.writers import writing_to
-from tests.support.media import media
-from tests.support.sounds import RATE, room, wav_bytes
+from tests.support.audio.media import media
+from tests.support.audio.sounds import RATE, room, wav_bytes
 
 MOST_BYTES = 4 << 30
 MOST_CPU_SECONDS = 20  # For one input. The largest would take hours in quadratic time.

@@ -5,7 +5,7 @@ import io
 import av
 import numpy as np
 
-from tests.support.sounds import RATE, to_int16
+from tests.support.audio.sounds import RATE, to_int16
 
 
 def encoded(samples, container="opus", kilobits=96):

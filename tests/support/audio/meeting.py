@@ -7,7 +7,7 @@ import soxr
 from scipy.signal import fftconvolve
 
 import dereverb
-from tests.support.sounds import RATE, sample_speech
+from tests.support.audio.sounds import RATE, sample_speech
 
 TURN = 4 * RATE
 # Each turn's talker, and its start in seconds. The second and the fourth begin in an overlap.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from tests.support.sounds import RATE
+from tests.support.audio.sounds import RATE
 
 MISHAPS = "rub", "knock", "tone", "turns"
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 import av
 import numpy as np
 
-from tests.support.sounds import to_int16
+from tests.support.audio.sounds import to_int16
 
 PICTURES_PER_SECOND = 10
 

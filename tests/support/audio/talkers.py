@@ -7,7 +7,7 @@ import soundfile
 from pystoi import stoi
 from scipy.signal import fftconvolve
 
-from tests.support.sounds import RATE, level_db, scene
+from tests.support.audio.sounds import RATE, level_db, scene
 
 ONSET = round(0.4 * RATE)
 

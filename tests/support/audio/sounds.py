@@ -12,7 +12,7 @@ from scipy.signal import fftconvolve
 
 import dereverb
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SAMPLE = ROOT / "clients/browser/sample.wav"
 RATE = 16_000
 METHODS = ["smif", "smif-mc", "smif-beam", "smif-net", "wpe", "smif-batch", "wpe-batch", "studio"]

@@ -1,0 +1,1 @@
+"""Makes, damages and measures the audio that the tests use."""
