@@ -100,13 +100,14 @@ def test_no_damage_around_a_tag_costs_the_audio(convert, kind):
             assert convert(damaged)[0].seconds >= expected - 0.01, (place, value)
 
 
-@pytest.mark.parametrize("checksum", [b"\x7b\xe1\x97\x7c", b"\x69\x01\xfc\x74"])
-def test_a_size_in_a_matroskas_info_that_swallows_its_tracks(convert, checksum):
+# A size of two bytes takes in the checksum's id, so the checksum is read as another large size.
+@pytest.mark.parametrize("damage", ["7fbf847be1977c", "7fbf846901fc74", "8d", "00"])
+def test_a_matroska_whose_info_has_the_wrong_size(convert, damage):
     whole = tagged("mkv", SOUND[: RATE // 2])
     expected = soundfile.read(convert(whole)[1])[0]
     size = whole.rindex(b"\x15\x49\xa9\x66", 0, whole.index("Título".encode())) + 4
-    # Once the size takes two bytes, the checksum after it is read as another size, a large one.
-    report, output = convert(whole[:size] + b"\x7f\xbf\x84" + checksum + whole[size + 7 :])
+    patch = bytes.fromhex(damage)
+    report, output = convert(whole[:size] + patch + whole[size + len(patch) :])
     assert np.array_equal(soundfile.read(output)[0], expected)
     assert codes(report.warnings) == ["metadata_left_out"]
 

@@ -21,10 +21,11 @@ _AIFF_SOUND = re.compile(rb"COMM\0\0\0[\x12-\xff]|SSND")
 _FLAC_OPENING_BYTES = 42
 _FIRST_FLAC_FRAME = re.compile(rb"\xff[\xf8\xf9][\x10-\xfe][\0-\xae]\0")
 _MATROSKA_OPENING_BYTES = 1 << 16
-# In Matroska, the tracks' id where the index is not naming it, and the unit of the timestamps.
-_TRACKS = re.compile(rb"(?<!\x53\xab\x84)" + re.escape(ebml.TRACKS.to_bytes(4)))
+# These match the ids of Matroska's elements, except where its index only names them.
+_INFO = re.compile(rb"(?<!\x53\xab\x84)\x15\x49\xa9\x66")
+_TRACKS = re.compile(rb"(?<!\x53\xab\x84)\x16\x54\xae\x6b")
+_TOP_LEVEL = re.compile(rb"[\x10-\x1f\xec]")  # An id of four bytes, or that of padding.
 _TIMESTAMP_SCALE = re.compile(rb"\x2a\xd7\xb1[\x81-\x88]")
-_INFO = b"\x15\x49\xa9\x66"
 _VOID = b"\xec\x01"  # An element to skip, whose size follows in seven bytes.
 _MOST_PATCHES = 1000  # Each read goes through all the patches.
 _HOLDS_TAGS = b"udta", b"meta", b"tref"  # `tref` points to the track of chapters.
@@ -48,8 +49,8 @@ def repaired(file: BinaryIO) -> tuple[BinaryIO, bool]:
         return _view(file, 0, ((place, b"free") for place in _places_of_tags(file))), True
     elif opening.startswith(b"FORM") and not _opens(file):
         return _view(file, 0, _fillers_for_aiff(file)), True
-    elif opening.startswith(ebml.MAGIC) and not _leads_to_tracks(file) and not _opens(file):
-        return _view(file, 0, _plain_matroska_info(file)), True
+    elif opening.startswith(ebml.MAGIC) and (patches := _plain_matroska_info(file)):
+        return _view(file, 0, patches), True
     return file, False
 
 
@@ -104,33 +105,31 @@ def _fillers_for_aiff(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
         position = chunk.end() + chunk[0][-1] + chunk[0][-1] % 2
 
 
-def _leads_to_tracks(file: BinaryIO) -> bool:
-    """Says whether the sizes of a Matroska's first elements lead to its tracks."""
+def _plain_matroska_info(file: BinaryIO) -> list[tuple[int, bytes]]:
+    """Returns a patch for a Matroska whose Info, which holds the title, has the wrong size.
+
+    The patch leaves only the unit of the timestamps. A healthy file gets none.
+    """
     file.seek(0)
     data = file.read(_MATROSKA_OPENING_BYTES)
-    position = 0
+    info = _INFO.search(data)
+    scale = info and _TIMESTAMP_SCALE.search(data, info.end())
+    tracks = scale and _TRACKS.search(data, scale.end())
+    if not (info and scale and tracks) or _has_right_size(data, info.start(), tracks.start()):
+        return []
+    element = data[scale.start() : scale.end() + (scale[0][-1] & 0x7F)]
+    patch = info[0] + bytes([0x80 | len(element)]) + element + _VOID
+    skipped = tracks.start() - info.start() - len(patch) - 7
+    return [(info.start(), patch + skipped.to_bytes(7))] if skipped >= 0 else []
+
+
+def _has_right_size(data: bytes, info: int, tracks: int) -> bool:
+    """Says whether the Matroska Info at `info` ends at another top-level element, by `tracks`."""
     with suppress(ValueError):
-        while header := ebml.header_at(data, position):
-            if header.id == ebml.TRACKS:
-                return True
-            position = header.body + (0 if header.id == ebml.SEGMENT else header.size or 0)
+        if header := ebml.header_at(data, info):
+            end = tracks if header.size is None else header.body + header.size
+            return end <= tracks and bool(_TOP_LEVEL.match(data, end))
     return False
-
-
-def _plain_matroska_info(file: BinaryIO) -> Iterator[tuple[int, bytes]]:
-    """Yields a patch that leaves only the unit of the timestamps before a Matroska's tracks."""
-    file.seek(0)
-    data = file.read(MAX_BYTES)
-    tracks = _TRACKS.search(data)
-    scale = _TIMESTAMP_SCALE.search(data, 0, tracks.start() if tracks else 0)
-    with suppress(ValueError):
-        segment = ebml.header_at(data, data.index(ebml.SEGMENT.to_bytes(4)))
-        if segment and tracks and scale:
-            element = data[scale.start() : scale.end() + (scale[0][-1] & 0x7F)]
-            patch = _INFO + bytes([0x80 | len(element)]) + element + _VOID
-            skipped = tracks.start() - segment.body - len(patch) - 7
-            if skipped >= 0:
-                yield segment.body, patch + skipped.to_bytes(7)
 
 
 def _without_flac_blocks(file: BinaryIO) -> BinaryIO:
