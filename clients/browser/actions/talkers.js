@@ -34,11 +34,16 @@ export async function tellApart(recording) {
   remember(recording);
 }
 
+/** Deletes a job, and forgets the tracks and the transcript that it was making. One job may make both. */
+export function dropJob(recording, job) {
+  jobs.remove(job);
+  if (recording.tracks?.id === job.id) recording.tracks = null;
+  if (recording.transcript?.id === job.id) recording.transcript = null;
+}
+
 export function cancelTracks(recording) {
   if (!confirm("Stop finding who spoke?")) return;
-  jobs.remove(recording.tracks);
-  if (recording.transcript?.id === recording.tracks.id) recording.transcript = null;
-  recording.tracks = null;
+  dropJob(recording, recording.tracks);
   remember(recording);
 }
 

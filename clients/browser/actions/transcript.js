@@ -5,7 +5,7 @@ import { isUnfinished, remember, stemOf } from "../model/recordings.js";
 import { inputOptions } from "../model/settings.js";
 import { clearMessages, state, update } from "../model/state.js";
 import * as jobs from "./jobs.js";
-import { canTellApart, nameOf, tracksOptions } from "./talkers.js";
+import { canTellApart, dropJob, nameOf, tracksOptions } from "./talkers.js";
 import { fileName, hasFilesFor, saveFile } from "./work.js";
 
 /** Asks whether the server has a recogniser, and records the answer in the state. */
@@ -74,9 +74,7 @@ export async function onTranscriptEnd(recording, transcript) {
 
 export function cancelTranscript(recording) {
   if (!confirm("Stop making the transcript?")) return;
-  jobs.remove(recording.transcript);
-  if (recording.tracks?.id === recording.transcript.id) recording.tracks = null;
-  recording.transcript = null;
+  dropJob(recording, recording.transcript);
   state.notice = "Cancelled.";
   remember(recording);
 }
