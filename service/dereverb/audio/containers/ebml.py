@@ -6,6 +6,7 @@ from typing import NamedTuple
 MAGIC = b"\x1a\x45\xdf\xa3"
 LONGEST_HEADER = 12  # Bytes.
 SEGMENT = 0x18538067
+INFO = 0x1549A966
 TRACKS = 0x1654AE6B
 TRACK_ENTRY = 0xAE
 CLUSTER = 0x1F43B675

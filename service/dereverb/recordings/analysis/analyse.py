@@ -60,7 +60,8 @@ class Analysis:
     # They are measured only for `bypass` with a change of level.
     loudness_powers: tuple[Samples, Samples] | None = None
     music: Likelihoods | None = None  # This is None unless the music detector ran.
-    silent_mics: Sequence[int] = ()  # Those that hold only zeros, while another has sound.
+    # The microphones that hold only zeros. None is listed if the whole recording is silent.
+    silent_mics: Sequence[int] = ()
     turns: Sequence[Turn] = ()  # The turns of an array's talkers, if they were told apart.
 
     @functools.cached_property

@@ -46,7 +46,7 @@ class MergedFiles:
         Call it before reading.
         """
         places = [(each, n) for each in self._inputs for n in range(each.source.format.channels)]
-        probes: dict[BufferedSource, int] = {}  # For each file, the channel to compare.
+        probes: dict[BufferedSource, int] = {}  # Each file is compared by one of its channels.
         for each, channel in sorted((places[mic] for mic in mics), key=_is_dead):
             probes.setdefault(each, channel)
         (first, reference), *others = probes.items()

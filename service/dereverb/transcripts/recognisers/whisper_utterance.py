@@ -56,9 +56,8 @@ class Decoded(NamedTuple):
 
 def hear(model: Any, speech: NDArray[np.int16], hints: Hints, is_final: bool) -> Heard:
     """Returns the words of up to 30 s of speech. A result that is not final favours speed."""
-    features = model.feature_extractor(normalised(speech.astype(np.float32) / np.float32(32768)))[
-        :, :-1
-    ]
+    samples = normalised(speech.astype(np.float32) / np.float32(32768))
+    features = model.feature_extractor(samples)[:, :-1]
     seconds = max(len(speech) / RATE + _MARGIN_SECONDS, SHORTEST_WINDOW_SECONDS)
     terms = ", ".join(hints.keyterms)[:4000] or None
     window = _Window(model, features, min(seconds, _FULL_WINDOW_SECONDS), hints.language)

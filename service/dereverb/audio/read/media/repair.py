@@ -21,9 +21,11 @@ _AIFF_SOUND = re.compile(rb"COMM\0\0\0[\x12-\xff]|SSND")
 _FLAC_OPENING_BYTES = 42
 _FIRST_FLAC_FRAME = re.compile(rb"\xff[\xf8\xf9][\x10-\xfe][\0-\xae]\0")
 _MATROSKA_OPENING_BYTES = 1 << 16
-# These match the ids of Matroska's elements, except where its index only names them.
-_INFO = re.compile(rb"(?<!\x53\xab\x84)\x15\x49\xa9\x66")
-_TRACKS = re.compile(rb"(?<!\x53\xab\x84)\x16\x54\xae\x6b")
+# A Matroska's index holds the ids of other elements, each after a SeekID header. A search for
+# the element itself must skip those.
+_NOT_IN_INDEX = rb"(?<!\x53\xab\x84)"
+_INFO = re.compile(_NOT_IN_INDEX + re.escape(ebml.INFO.to_bytes(4)))
+_TRACKS = re.compile(_NOT_IN_INDEX + re.escape(ebml.TRACKS.to_bytes(4)))
 _TOP_LEVEL = re.compile(rb"[\x10-\x1f\xec]")  # An id of four bytes, or that of padding.
 _TIMESTAMP_SCALE = re.compile(rb"\x2a\xd7\xb1[\x81-\x88]")
 _VOID = b"\xec\x01"  # An element to skip, whose size follows in seven bytes.
